@@ -1,0 +1,18 @@
+"""Set everything up and run all tests, real-viewer tests included. Arguments go to pytest."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+from environment import ROOT, has_display, install_system_packages, python_with
+
+if not install_system_packages(virtual_display=not has_display()):
+    sys.exit(1)
+command = [python_with("test"), "-m", "pytest", *sys.argv[1:]]
+# The one threading layer that every machine has, and the least forgiving.
+variables = {**os.environ, "NUMBA_THREADING_LAYER": "workqueue"}
+if shutil.which("xvfb-run"):
+    command = ["xvfb-run", "-a", "-s", "-screen 0 1400x900x24", *command]
+    variables["QT_QPA_PLATFORM"] = "xcb"  # "offscreen" renders blank screenshots
+sys.exit(subprocess.call(command, cwd=ROOT, env=variables))

@@ -1,0 +1,35 @@
+"""Open, deflicker and save serial-section microscopy volumes of any size.
+
+The names in ``__all__`` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._errors import EmgradError, EmgradWarning
+
+if TYPE_CHECKING:
+    from .formats._open import open_volume
+    from .formats._write import write_volume
+    from .gradient._deflicker import deflicker
+    from .volume._volume import Volume
+
+__version__ = "0.1.0"
+__all__ = ["EmgradError", "EmgradWarning", "Volume", "deflicker", "open_volume", "write_volume"]
+
+_MODULE_OF = {
+    "Volume": ".volume._volume",
+    "deflicker": ".gradient._deflicker",
+    "open_volume": ".formats._open",
+    "write_volume": ".formats._write",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_MODULE_OF[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,50 @@
+"""The one error and the one warning that users see."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class EmgradError(Exception):
+    """Bad input, or a job that cannot run. The message names the file, cause and remedy."""
+
+
+class EmgradWarning(UserWarning):
+    """Something about the input that is worth knowing but does not stop the job."""
+
+
+def damaged(name: object, cause: str) -> EmgradError:
+    return EmgradError(f"{name}: {cause}. Restore the file or export it again.")
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Name the file in whatever a decoder raises: on corrupt bytes that can be any exception."""
+    try:
+        yield
+    except EmgradError:
+        raise
+    except MemoryError as error:
+        raise EmgradError(f"{name}: too large to decode in this machine's memory.") from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _ACCESS_ERRORS:
+            raise EmgradError(
+                f"{name}: cannot be read ({error.strerror}). Check the path and its permissions."
+            ) from error
+        detail = " ".join(str(error).split())[:200] or type(error).__name__
+        raise damaged(name, f"cannot be read, it is damaged or incomplete ({detail})") from error
+
+
+@contextmanager
+def writing(name: object, remedy: str = "choose another place") -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise EmgradError(f"{name}: the disk is full. Free some space or {remedy}.") from error
+        raise EmgradError(
+            f"{name}: cannot be written ({error.strerror or error}). Fix that or {remedy}."
+        ) from error
+
+
+_ACCESS_ERRORS = (errno.ENOENT, errno.EACCES, errno.EISDIR, errno.EIO, errno.ENAMETOOLONG)

@@ -1,0 +1,72 @@
+"""Sizes in bytes and lengths in nanometres, from and to text."""
+
+import math
+import re
+from typing import Any
+
+from ._errors import EmgradError
+
+VoxelSize = tuple[float, float, float]
+
+_NANOMETRES = {
+    unit: size
+    for size, units in {
+        1e-3: "pm picometer picometre",
+        0.1: "a å angstrom ångström angstroem",
+        1.0: "nm nanometer nanometre",
+        1e3: r"um µm μm \u00b5m micron micrometer micrometre",
+        1e6: "mm millimeter millimetre",
+        1e7: "cm centimeter centimetre",
+        2.54e7: "in inch",
+        1e9: "m meter metre",
+    }.items()
+    for unit in units.split()
+}
+
+
+def to_nanometres(length: Any, unit: Any) -> float | None:
+    """None unless a file's header gives a positive length in a known unit."""
+    factor = _NANOMETRES.get(str(unit).strip().lower().removesuffix("s"))
+    try:
+        size = float(length) * (factor or 0)
+    except (TypeError, ValueError):
+        return None
+    # Headers hold float32 or fractions; six digits drop the noise of the conversion.
+    return float(f"{size:.6g}") if 0 < size < math.inf else None
+
+
+def parse_voxel_size(value: Any) -> VoxelSize:
+    try:
+        z, y, x = map(
+            float, re.split(r"[,x×\s]+", value.strip()) if isinstance(value, str) else value
+        )
+    except (TypeError, ValueError):
+        z = y = x = math.nan
+    if not all(0 < size < math.inf for size in (z, y, x)):
+        raise EmgradError(
+            f"The voxel size {value!r} is not three positive numbers. "
+            "Give z, y and x in nanometres, such as 30,6,6."
+        )
+    return z, y, x
+
+
+def parse_bytes(value: int | str) -> int:
+    match = re.fullmatch(
+        r"(\d{1,18}\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", str(value).strip().lower()
+    )
+    if match is None:
+        raise EmgradError(f"The memory limit {value!r} is not a size. Write it like 2GB or 500MB.")
+    number, prefix, binary = match.groups()
+    return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def format_shape(shape: Any) -> str:
+    return " x ".join(f"{size:g}" if isinstance(size, float) else str(size) for size in shape)

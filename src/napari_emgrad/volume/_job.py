@@ -1,0 +1,162 @@
+"""Long jobs: a thread pool with a memory limit, progress and cancellation."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from itertools import islice
+from math import prod
+from numbers import Integral
+from typing import TypeVar
+
+import psutil
+
+from .._errors import EmgradError
+from .._units import format_bytes, format_shape, parse_bytes
+from ._boxes import Box, Shape, blocks, ceil_div, count_blocks, whole
+
+Progress = Callable[[str, int, int], object]
+Item = TypeVar("Item")
+
+_LIBRARIES_BYTES = 400_000_000  # the interpreter with numba, scipy and zarr loaded
+_HEARTBEAT_SECONDS = 0.2
+_BLOCK_VOXELS = 2**23
+_SMALLEST_BLOCK_VOXELS = 2**18
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def require_memory(size: int, name: str) -> None:
+    if size > 2**28 and size > (free := psutil.virtual_memory().available):
+        raise EmgradError(
+            f"{name}: this read needs {format_bytes(size)} of memory and {format_bytes(free)} "
+            "is free. Ask for a smaller box or a coarser level."
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a volume is cut into blocks, and how many of them may be in memory at once."""
+
+    shape: Shape
+    block: Shape
+    workers: int
+
+
+class Job:
+    """Runs the stages of one operation.
+
+    `progress(stage, done, total)` is called on the calling thread, at least five times a second
+    while a stage runs. An exception that it raises cancels the job.
+    """
+
+    def __init__(
+        self,
+        memory: int | str | None = None,
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
+            raise EmgradError(f"workers must be a whole number from 1 up, not {workers!r}.")
+        self.workers = int(workers or available_cores())
+        self._limit = psutil.virtual_memory().total // 2 if memory is None else parse_bytes(memory)
+        self._budget = max(self._limit - _LIBRARIES_BYTES, self._limit // 4)
+        self._held = 0
+        self._progress = progress
+
+    def hold(self, size: int) -> None:
+        """Count memory that stays in use for the whole job."""
+        self._held += size
+
+    def try_hold(self, size: int, share: float = 1) -> bool:
+        """Count `size` if it is within `share` of what may still be held: half of the budget."""
+        fits = size <= share * (self._budget // 2 - self._held)
+        if fits:
+            self.hold(size)
+        return fits
+
+    @property
+    def free_bytes(self) -> int:
+        # What an earlier job with a larger limit left in memory must not starve this one.
+        return self._budget - min(self._held, self._budget // 2)
+
+    def plan(
+        self,
+        name: str,
+        shape: Sequence[int],
+        *,
+        bytes_per_voxel: float,
+        align: Sequence[int] = (1, 1, 1),
+        chunks: Sequence[int] = (1, 1, 1),
+        extra_bytes: int = 0,
+        voxels: int = _BLOCK_VOXELS,
+    ) -> Plan:
+        """Choose blocks of about `voxels` that are multiples of `align` and cover `chunks`.
+
+        Blocks grow along x, then y, then z, so that files are read in order.
+        """
+        shape = tuple(shape[:3])
+
+        def cost(block: Sequence[int]) -> float:
+            return prod(block) * bytes_per_voxel + extra_bytes
+
+        block = [
+            min(ceil_div(chunk, step) * step, size)
+            for chunk, step, size in zip(chunks, align, shape, strict=True)
+        ]
+        while cost(block) > self.free_bytes and block[0] > align[0]:
+            block[0] = ceil_div(block[0] // 2, align[0]) * align[0]  # slower: chunks are read again
+        if cost(block) > self.free_bytes:
+            needed = 2 * cost(block) + _LIBRARIES_BYTES if self._held else cost(block)
+            needed = min(4 * needed, needed + _LIBRARIES_BYTES)
+            raise EmgradError(
+                f"{name}: {format_shape(block)} voxels must be handled at once, which a memory "
+                f"limit of {format_bytes(self._limit)} does not allow. "
+                f"Raise --memory to {format_bytes(needed * 1.01)}."
+            )
+        workers = min(self.workers, int(self.free_bytes // cost(block)))
+        affordable = int((self.free_bytes / workers - extra_bytes) / bytes_per_voxel)
+        balanced = max(prod(shape) // (8 * workers), _SMALLEST_BLOCK_VOXELS)
+        for axis in (2, 1, 0):
+            times = max(1, min(voxels, affordable, balanced) // prod(block))
+            block[axis] = min(block[axis] * times, shape[axis])
+        return Plan(shape, tuple(block), workers)
+
+    def run_blocks(self, stage: str, work: Callable[[Box], object], plan: Plan) -> None:
+        box = whole(plan.shape)
+        self.run(stage, work, blocks(box, plan.block), count_blocks(box, plan.block), plan.workers)
+
+    def run(
+        self,
+        stage: str,
+        work: Callable[[Item], object],
+        items: Iterable[Item],
+        total: int,
+        workers: int | None = None,
+    ) -> None:
+        workers = workers or self.workers
+        waiting = iter(items)
+        running: set[Future[object]] = set()
+        done = 0
+        self.report(stage, done, total)
+        pool = ThreadPoolExecutor(workers, thread_name_prefix="emgrad")
+        try:
+            while True:
+                running |= {
+                    pool.submit(work, item) for item in islice(waiting, 2 * workers - len(running))
+                }
+                if not running:
+                    return
+                finished, running = wait(running, _HEARTBEAT_SECONDS, FIRST_COMPLETED)
+                for future in finished:
+                    future.result()
+                done += len(finished)
+                self.report(stage, done, total)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def report(self, stage: str, done: int, total: int) -> None:
+        if self._progress is not None:
+            self._progress(stage, done, total)

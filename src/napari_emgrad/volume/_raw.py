@@ -1,0 +1,83 @@
+"""Boxes of an uncompressed array in a file.
+
+Plain reads and writes, not a memory map: a map counts against the memory limit, and a full disk
+or a shortened file would kill the process instead of raising an error.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import damaged, reading
+from .._units import format_bytes, format_shape
+from ._boxes import Box, extent
+from ._source import FillingSource
+
+Opener = Callable[[str], AbstractContextManager[Any]]
+
+
+class RawArray(FillingSource):
+    def __init__(
+        self,
+        path: Path,
+        offset: int,
+        shape: Sequence[int],
+        dtype: Any,
+        opener: Opener | None = None,
+    ) -> None:
+        super().__init__(path, shape, dtype)
+        self._offset = offset
+        self._stored_dtype = np.dtype(dtype)
+        self._open: Opener = opener or (lambda mode: open(path, mode, buffering=0))  # noqa: SIM115
+
+    def check_length(self) -> "RawArray":
+        length = os.path.getsize(self.name)
+        if self._offset + self.nbytes > length:
+            raise damaged(
+                self.name,
+                f"is truncated or has a wrong header: {format_shape(self.shape)} {self.dtype} "
+                f"needs {format_bytes(self._offset + self.nbytes)}, "
+                f"and the file has {format_bytes(length)}",
+            )
+        return self
+
+    def read_into(self, box: Box, out: np.ndarray) -> None:
+        target = out if out.flags.c_contiguous else self.empty(box)
+        with reading(self.name), self._open("rb") as file:
+            for position, run in self._runs(box, target):
+                file.seek(position)
+                while run:
+                    count = file.readinto(run)
+                    if not count:
+                        raise damaged(self.name, "is truncated")
+                    run = run[count:]
+        if not self._stored_dtype.isnative:
+            target.byteswap(inplace=True)
+        if target is not out:
+            out[...] = target
+
+    def write(self, box: Box, data: np.ndarray) -> None:
+        with self._open("r+b") as file:
+            for position, run in self._runs(box, np.ascontiguousarray(data, self._stored_dtype)):
+                file.seek(position)
+                while run:
+                    run = run[file.write(run) :]
+
+    def _runs(self, box: Box, data: np.ndarray) -> Iterator[tuple[int, memoryview]]:
+        """Each stretch of the file that the box covers, with its bytes in `data`."""
+        _, height, width = self.shape[:3]
+        depth, rows, columns = extent(box)
+        rows_per_run = rows if columns == width else 1
+        voxel_bytes = self.voxel_bytes
+        length = rows_per_run * columns * voxel_bytes
+        memory = data.reshape(-1).view(np.uint8).data
+        start = 0
+        for z in range(box[0].start, box[0].start + depth):
+            for y in range(box[1].start, box[1].stop, rows_per_run):
+                voxel = (z * height + y) * width + box[2].start
+                yield self._offset + voxel * voxel_bytes, memory[start : start + length]
+                start += length

@@ -1,0 +1,93 @@
+"""Working arrays that stay in memory when they fit, and spill to disk when they do not."""
+
+import os
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import platformdirs
+
+from .._errors import EmgradError, writing
+from .._units import format_bytes
+from ._boxes import Box
+from ._job import Job
+from ._raw import RawArray
+from ._source import Source
+
+_REMEDY = "set EMGRAD_CACHE to a folder on another disk"
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("EMGRAD_CACHE") or platformdirs.user_cache_dir("napari-emgrad"))
+
+
+def free_disk_bytes(path: Path) -> int:
+    return shutil.disk_usage(next(p for p in (path, *path.absolute().parents) if p.exists())).free
+
+
+class Scratch(Source):
+    """Unlike other sources, what `read` returns may be changed and given back to `write`.
+
+    The file has no name, so it disappears with this object or the process, even after a kill.
+    """
+
+    def __init__(
+        self, name: object, shape: Sequence[int], dtype: Any, job: Job, *, share: float = 1
+    ) -> None:
+        super().__init__(name, shape, dtype)
+        self._data: np.ndarray | RawArray
+        if job.try_hold(self.nbytes, share):
+            self._data = np.empty(self.shape, self.dtype)
+            self.resident_bytes = self.nbytes
+        else:
+            self._data = self._create_file()
+
+    def _create_file(self) -> RawArray:
+        folder = cache_folder()
+        with writing(folder, _REMEDY):
+            folder.mkdir(parents=True, exist_ok=True)
+            if (free := free_disk_bytes(folder)) < self.nbytes:
+                raise EmgradError(
+                    f"{folder}: working on {self.name} needs {format_bytes(self.nbytes)} of "
+                    f"scratch space, and {format_bytes(free)} is free. Free some or {_REMEDY}."
+                )
+            file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+        self._close = weakref.finalize(self, file.close)
+        lock = threading.Lock()
+
+        @contextmanager
+        def borrow(mode: str) -> Iterator[IO[bytes]]:
+            with lock:
+                yield file
+
+        return RawArray(folder, 0, self.shape, self.dtype, borrow)
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._data[box] if isinstance(self._data, np.ndarray) else self._data.read(box)
+
+    def write(self, box: Box, data: np.ndarray) -> None:
+        if isinstance(self._data, np.ndarray):
+            self._data[box] = data  # numpy skips this when `data` is the view that `read` gave
+        else:
+            with writing(self._data.name, _REMEDY):
+                self._data.write(box, data)
+
+    def discard(self) -> None:
+        """Free the disk space now: a traceback can keep this object alive for long."""
+        if isinstance(self._data, RawArray):
+            self._close()
+
+    @contextmanager
+    def guarded(self) -> Iterator["Scratch"]:
+        """Discard the array if an error or a cancellation leaves the context."""
+        try:
+            yield self
+        except BaseException:
+            self.discard()
+            raise

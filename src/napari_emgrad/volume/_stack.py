@@ -1,0 +1,36 @@
+"""All that is known about a volume. `Volume` is its public face."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .._units import VoxelSize
+from ._pyramid import Level, complete_pyramid
+from ._source import Source, check_volume
+
+Step = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Stack:
+    source: Source
+    """Full resolution, uncached, for passes over everything."""
+    levels: tuple[Level, ...]
+    """All levels, cached, for viewing and slicing."""
+    name: str = "array"
+    format: str = "array"
+    stored_levels: int = 1
+    voxel_size: VoxelSize | None = None
+    inputs: tuple[Path, ...] = ()
+    """The files and folders that the voxels come from, which no output may replace."""
+    steps: tuple[Step, ...] = ()
+    """The operations applied so far, with their parameters."""
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, stored: Source | Sequence[Level], **details: Any) -> "Stack":
+        levels = [Level(stored)] if isinstance(stored, Source) else stored
+        for level in levels:
+            check_volume(level.source)
+        return cls(levels[0].source, complete_pyramid(levels), stored_levels=len(levels), **details)
