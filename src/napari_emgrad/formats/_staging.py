@@ -1,0 +1,113 @@
+"""Outputs appear whole or not at all, and never in place of an input."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import filelock
+
+from .._errors import EmgradError, writing
+from .._units import format_bytes
+from ..volume._scratch import free_disk_bytes
+from ._suffixes import PARTIAL_SUFFIX, TIFF_SUFFIXES, ZARR_MARKERS
+
+_CLUTTER = (".ds_store", "thumbs.db", "desktop.ini")
+
+
+def check_destination(
+    path: Path, inputs: Sequence[Path], size: int, *, folder: bool, overwrite: bool
+) -> None:
+    with writing(path):
+        _protect_inputs(path, inputs)
+        if os.path.lexists(path) and not (folder and path.is_dir() and not any(path.iterdir())):
+            if not overwrite:
+                raise EmgradError(f"{path}: exists. Choose another name, or pass --overwrite.")
+            if path.is_dir() and not (folder and _is_volume_folder(path)):
+                raise EmgradError(
+                    f"{path}: is a folder that holds more than a volume, so it is not replaced. "
+                    "Choose another name."
+                )
+        if not path.parent.is_dir():
+            path.parent.mkdir(parents=True)
+        if not os.access(path.parent, os.W_OK):
+            raise PermissionError(13, "Permission denied")
+        if (free := free_disk_bytes(path.parent)) < size:
+            raise EmgradError(
+                f"{path}: needs up to {format_bytes(size)}, and the disk has {format_bytes(free)} "
+                "free. Free some space or choose another place."
+            )
+
+
+def _identity(path: Path) -> tuple[int, int] | Path:
+    """The same for every name of a file: links, and other letter case where that is ignored."""
+    try:
+        state = path.stat()
+    except OSError:
+        return path
+    return (state.st_dev, state.st_ino) if state.st_ino else path.resolve()
+
+
+def _protect_inputs(path: Path, inputs: Sequence[Path]) -> None:
+    target = _identity(path)
+    around = {_identity(parent) for parent in path.resolve().parents}
+    parents = {parent for place in inputs for parent in (place.parent, place.resolve().parent)}
+    holders = {_identity(folder) for parent in parents for folder in (parent, *parent.parents)}
+    for place in inputs:
+        identity = _identity(place)
+        if identity == target or target in holders:
+            raise EmgradError(f"{path}: would replace the input {place}. Choose another name.")
+        if identity in around:
+            raise EmgradError(f"{path}: lies inside the input {place}. Choose a place outside it.")
+
+
+def _is_volume_folder(path: Path) -> bool:
+    return any((path / marker).exists() for marker in ZARR_MARKERS) or all(
+        entry.is_file()
+        and (entry.suffix.lower() in TIFF_SUFFIXES or entry.name.lower() in _CLUTTER)
+        for entry in path.iterdir()
+    )
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """Yields a path to write to, which becomes `path` only if the block succeeds."""
+    path = path.resolve()
+    staging = path.with_name(path.name + PARTIAL_SUFFIX)
+    new, old = staging / "new", staging / "old"
+    with writing(path):
+        staging.mkdir(exist_ok=True)
+        lock = filelock.FileLock(staging / "lock", blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise EmgradError(f"{path}: another job is writing it. Wait for that one.") from None
+        try:
+            for leftover in (new, old):  # of a job that was killed
+                _remove(leftover)
+            yield new
+            _swap(new, path, old)
+        finally:
+            _remove(new)
+            lock.release()
+            if path.exists() or not old.exists():
+                shutil.rmtree(staging, ignore_errors=True)
+
+
+def _swap(new: Path, path: Path, old: Path) -> None:
+    if path.is_dir() or (path.exists() and new.is_dir()):
+        path.rename(old)
+    try:
+        new.replace(path)
+    except BaseException:
+        if old.exists():
+            old.rename(path)
+        raise
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,125 @@
+"""`write_volume`: from a path to the writer of its format."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+from pathlib import Path
+from typing import Any
+
+from .._defaults import OUTPUT_FORMATS
+from .._errors import EmgradError
+from .._units import parse_voxel_size
+from ..volume._job import Job, Progress
+from ..volume._pyramid import pyramid_shapes
+from ..volume._stack import Stack
+from ..volume._volume import as_stack
+from ._open import PathLike
+from ._staging import check_destination, staged
+from ._suffixes import MRC_SUFFIXES, PARTIAL_SUFFIX, TIFF_SUFFIXES
+
+_FORMAT_OF_SUFFIX = (
+    {".zarr": "ome-zarr", "": "tiff-folder"}
+    | dict.fromkeys(TIFF_SUFFIXES, "bigtiff")
+    | dict.fromkeys(MRC_SUFFIXES, "mrc")
+)
+
+
+def write_volume(
+    volume: Any,
+    path: PathLike,
+    *,
+    format: str | None = None,
+    voxel_size: Sequence[float] | None = None,
+    overwrite: bool = False,
+    memory: int | str | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> None:
+    """Save a volume block by block, with its voxel size and the parameters that made it.
+
+    The output appears under its name only once it is complete.
+
+    Parameters
+    ----------
+    volume : Volume or array
+        Axes ``(z, y, x)``, then colour.
+    path : path
+        Its ending picks the format: ``.zarr`` for sharded multiscale OME-Zarr 0.5, ``.tif`` for
+        one BigTIFF, ``.mrc`` for MRC, and none for a folder of TIFF slices.
+    format : {"ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc"}, optional
+        Overrides the ending.
+    voxel_size : (z, y, x), optional
+        In nanometres. Overrides the volume's.
+    overwrite : bool
+        Replace an earlier output. An input of `volume` is never replaced.
+    memory : int or str, optional
+        Limit in bytes, or like ``"2GB"``. By default half of the machine's memory.
+    workers : int, optional
+        Threads. By default one per core.
+    progress : callable, optional
+        Called as ``progress(stage, done, total)``. An exception that it raises cancels the job.
+    """
+    job = Job(memory, workers, progress)
+    stack = as_stack(volume)
+    if voxel_size is not None:
+        stack = replace(stack, voxel_size=parse_voxel_size(voxel_size))
+    destination = plan_output(stack, path, format, overwrite)
+    job.hold(stack.source.resident_bytes)
+    stack.source.prepare(job)
+    with staged(destination.path) as staging:
+        _write(stack, staging, destination.format, job)
+        plan_output(stack, path, format, overwrite, space=False)  # hours may have passed
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: Path
+    format: str
+
+
+def plan_output(
+    stack: Stack, path: PathLike, format: str | None, overwrite: bool, *, space: bool = True
+) -> Destination:
+    """Raises if the output cannot be written. Front ends call this before any long work."""
+    place = Path(os.path.abspath(os.path.expanduser(path)))
+    if format is None:
+        as_folder = str(path).endswith(("/", os.sep)) and place.suffix.lower() != ".zarr"
+        format = "tiff-folder" if as_folder else _FORMAT_OF_SUFFIX.get(place.suffix.lower())
+    if format is None or any(part.endswith(PARTIAL_SUFFIX) for part in place.parts):
+        raise EmgradError(
+            f"{place}: its ending names no output format. Use .ome.zarr, .tif or .mrc, "
+            "or no ending for a folder of TIFF slices."
+        )
+    if format not in OUTPUT_FORMATS:
+        raise EmgradError(f"Unknown format {format!r}. Choose from {', '.join(OUTPUT_FORMATS)}.")
+    size = _largest_size(stack, format) if space else 0
+    folder = format not in ("bigtiff", "mrc")
+    check_destination(place, stack.inputs, size, folder=folder, overwrite=overwrite)
+    return Destination(place, format)
+
+
+def _largest_size(stack: Stack, format: str) -> int:
+    source = stack.source
+    if format == "mrc":
+        from ._mrc import mrc_dtype
+
+        return prod(source.shape) * mrc_dtype(stack).itemsize
+    if format.startswith("ome-zarr"):  # EM noise barely compresses
+        return sum(map(prod, pyramid_shapes(source.shape))) * source.dtype.itemsize
+    return source.nbytes
+
+
+def _write(stack: Stack, path: Path, format: str, job: Job) -> None:
+    if format == "mrc":
+        from ._mrc import write_mrc
+
+        write_mrc(stack, path, job)
+    elif format.startswith("ome-zarr"):
+        from ._zarr_writer import write_ome_zarr
+
+        write_ome_zarr(stack, path, job, version="0.4" if format.endswith("0.4") else "0.5")
+    else:
+        from ._tiff_writer import write_bigtiff, write_tiff_folder
+
+        (write_bigtiff if format == "bigtiff" else write_tiff_folder)(stack, path, job)

@@ -1,0 +1,132 @@
+"""Reading OME-Zarr 0.4 and 0.5, the bioformats2raw layout, and plain Zarr."""
+
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from .._errors import EmgradError, damaged
+from .._units import to_nanometres
+from ..volume._array import ArraySource
+from ..volume._pyramid import Level
+from ..volume._stack import Stack
+from ._choose import choose_array
+from ._header import RECORD_KEY, sizes_from_attributes, stack_details
+
+_GLOBALS_LOCK = threading.RLock()
+_MAX_DEPTH = 6
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Stray files and harmless lapses in metadata are nothing for the user to act on."""
+    with _GLOBALS_LOCK, warnings.catch_warnings():
+        for start in ("Array is unsupported", "Object at ", "Found an empty list of filters"):
+            warnings.filterwarnings("ignore", start)
+        yield
+
+
+@contextmanager
+def fast_codecs() -> Iterator[None]:
+    """Arrays opened in this context use zarrs, on the calling thread. The setting is global."""
+    settings = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline", "threading.max_workers": 1}
+    with _quietly(), zarr.config.set(settings):
+        yield
+
+
+def _open_array(path: Path) -> zarr.Array:
+    array = zarr.open_array(path, mode="r")
+    if not np.dtype(array.dtype).isnative or array.order == "F":
+        return array
+    with fast_codecs():
+        return zarr.open_array(path, mode="r")
+
+
+@_quietly()
+def open_zarr(path: Path) -> Stack:
+    node = zarr.open(path, mode="r")
+    if isinstance(node, zarr.Array):
+        return _open_plain(path)
+    if _multiscales(node):
+        return _open_multiscale(path, node)
+    return open_zarr(path / choose_array(path, dict(_images(node, _MAX_DEPTH))))
+
+
+def _multiscales(group: zarr.Group) -> Any:
+    attributes: Any = group.attrs.asdict()
+    return attributes.get("ome", attributes).get("multiscales")
+
+
+def _images(group: zarr.Group, depth: int) -> Iterator[tuple[str, tuple[int, ...]]]:
+    for name, member in group.members():
+        if isinstance(member, zarr.Array):
+            yield name, member.shape
+        elif multiscales := _multiscales(member):
+            finest: Any = member[multiscales[0]["datasets"][0]["path"]]
+            yield name, finest.shape
+        elif depth > 1:
+            yield from ((f"{name}/{inner}", shape) for inner, shape in _images(member, depth - 1))
+
+
+def _open_plain(path: Path) -> Stack:
+    array = _open_array(path)
+    attributes: Any = array.attrs.asdict()
+    names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
+    letters = "".join(str(name)[:1].lower() for name in names or ())
+    named = "y" in letters and "x" in letters and len(letters) == array.ndim
+    source = ArraySource(array, path, letters if named else None)
+    return Stack.of(source, format="Zarr", **stack_details(sizes_from_attributes(attributes)))
+
+
+def _open_multiscale(path: Path, group: zarr.Group) -> Stack:
+    multiscale = _multiscales(group)[0]
+    axes = [
+        axis if isinstance(axis, Mapping) else {"name": axis}
+        for axis in multiscale.get("axes", "tczyx")
+    ]
+    letters = "".join("c" if a.get("type") == "channel" else a["name"][:1].lower() for a in axes)
+    sources, scales = [], []
+    for dataset in multiscale["datasets"]:
+        level_path = path / dataset["path"]
+        if not level_path.is_dir():
+            raise damaged(path, f"lacks its level {dataset['path']!r}")
+        array = _open_array(level_path)
+        if array.ndim != len(letters):
+            raise damaged(level_path, f"has {array.ndim} axes, but its metadata names {letters}")
+        sources.append(ArraySource(array, level_path, letters))
+        scales.append(_scale(dataset, len(axes)) * _scale(multiscale, len(axes)))
+    if not sources:
+        raise EmgradError(f"{path}: lists no resolution levels. Export it again.")
+    finest = sources[0]
+    levels = [
+        Level(source, tuple(_factor(finest, source, scale / scales[0], axis) for axis in "zyx"))
+        for source, scale in zip(sources, scales, strict=True)
+    ]
+    sizes = {
+        letter: to_nanometres(size, axis.get("unit"))
+        for letter, size, axis in zip(letters, scales[0], axes, strict=True)
+    }
+    attributes: Any = group.attrs.asdict()
+    version = attributes.get("ome", multiscale).get("version", "")
+    details = stack_details(sizes, attributes.get(RECORD_KEY))
+    return Stack.of(levels, format=f"OME-Zarr {version}".strip(), **details)
+
+
+def _scale(owner: Mapping[str, Any], count: int) -> np.ndarray:
+    for transform in owner.get("coordinateTransformations") or ():
+        if "scale" in transform:
+            scale = np.array(transform["scale"], float)
+            return np.where(scale > 0, scale, 1)
+    return np.ones(count)
+
+
+def _factor(finest: ArraySource, level: ArraySource, ratios: np.ndarray, axis: str) -> float:
+    """The stated factor where the shapes bear it out; old or careless files state none."""
+    full, size = (source.shape["zyx".index(axis)] for source in (finest, level))
+    stated = ratios[finest.axes[axis]] if axis in finest.axes else 1
+    return float(stated if abs(full / stated - size) <= 1 else full / size)

@@ -1,0 +1,163 @@
+"""Writing multiscale OME-Zarr: sharded 0.5, or 0.4, which has no shards."""
+
+import errno
+import os
+from collections.abc import Sequence
+from math import prod
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import ZstdCodec
+
+from ..volume._array import ArraySource
+from ..volume._boxes import Box, Shape, blocks, ceil_div, within
+from ..volume._job import Job
+from ..volume._pyramid import halve, holds_labels, pyramid_shapes
+from ..volume._source import Source
+from ..volume._stack import Stack
+from ._header import RECORD_KEY, make_record
+from ._zarr import fast_codecs
+
+_CHUNK_SIDE = 512
+_LEVELS_PER_PASS = 3
+_SHARD_SIDE = _CHUNK_SIDE * 2 ** (_LEVELS_PER_PASS - 1)
+_SHARD_BYTES = 2**23
+_MOST_SHARD_SLICES = 64
+_CHANNELS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF", "alpha": "FFFFFF"}
+
+
+def write_ome_zarr(stack: Stack, path: Path, job: Job, *, version: str) -> None:
+    """Each pass cuts its source into blocks that fill one shard on each of three levels."""
+    source = stack.source
+    shapes = pyramid_shapes(source.shape)
+    first, stage = 0, "Writing"
+    while first < len(shapes):
+        shard = _shard_shape(source)
+        skipped = 1 if first else 0  # a later pass starts from a level that is written already
+        indices = range(first, min(first - skipped + _LEVELS_PER_PASS, len(shapes)))
+        arrays = [
+            _create(path / str(i), shapes[i], source.dtype, shard, skipped + i - first, version)
+            for i in indices
+        ]
+        _write_pass(source, [None] * skipped + arrays, shard, job, stage)
+        source = ArraySource(arrays[-1], path, "czyx"[-len(source.shape) :])
+        first, stage = indices.stop, f"Writing level {indices.stop} and up"
+    # Last, so that no reader takes an unfinished store for an image.
+    zarr.create_group(
+        path, zarr_format=2 if version == "0.4" else 3, attributes=_attributes(stack, version)
+    )
+
+
+def _shard_shape(source: Source) -> Shape:
+    rows, columns = (min(size, _SHARD_SIDE) for size in source.shape[1:3])
+    depth = _SHARD_BYTES // (rows * columns * source.dtype.itemsize)
+    if prod(source.shape[1:3]) >= 4 * _SHARD_SIDE**2:
+        # A source that decodes whole slices should not have to hold several large ones.
+        return (1, *(2 * _SHARD_SIDE if depth > 1 else _SHARD_SIDE,) * 2)
+    depth = 2 ** (max(1, min(depth, _MOST_SHARD_SLICES)).bit_length() - 1)
+    return (min(depth, source.shape[0]), _SHARD_SIDE, _SHARD_SIDE)
+
+
+def _create(
+    path: Path, shape: Shape, dtype: np.dtype, shard: Shape, halvings: int, version: str
+) -> zarr.Array:
+    chunks = (1, *(min(size, _CHUNK_SIDE) for size in shape[1:3]))
+    shards = shard[:1] + tuple(
+        min(side >> halvings, ceil_div(size, chunk) * chunk)
+        for side, size, chunk in zip(shard[1:], shape[1:], chunks[1:], strict=False)
+    )
+    colour = shape[3:]
+    options: dict[str, Any]
+    if version == "0.4":
+        options = {
+            "zarr_format": 2,
+            "chunk_key_encoding": {"name": "v2", "separator": "/"},
+            # Blosc is the one codec that every reader of 0.4 has.
+            "compressors": {"id": "blosc", "cname": "zstd", "clevel": 1, "shuffle": 1},
+        }
+    else:
+        options = {
+            "shards": colour + shards,
+            "dimension_names": list("czyx"[-len(shape) :]),
+            "compressors": ZstdCodec(level=1),
+        }
+    with fast_codecs():
+        return zarr.create_array(
+            path,
+            shape=colour + shape[:3],
+            chunks=(1,) * len(colour) + chunks,
+            dtype=dtype,
+            fill_value=0,
+            **options,
+        )
+
+
+def _write_pass(
+    source: Source, arrays: Sequence[zarr.Array | None], shard: Shape, job: Job, stage: str
+) -> None:
+    def write(box: Box) -> None:
+        block = source.read(box)
+        for part in blocks(box, shard):
+            data = block[within(part, box)]
+            for halvings, array in enumerate(arrays):
+                data = halve(data) if halvings else np.ascontiguousarray(data)
+                if array is not None:
+                    corner = (part[0].start, part[1].start >> halvings, part[2].start >> halvings)
+                    _store(array, corner, data)
+
+    shard_bytes = prod(map(min, shard, source.shape)) * source.voxel_bytes
+    job.run_blocks(stage, write, source.plan(job, align=shard, extra_bytes=5 * shard_bytes))
+
+
+def _store(array: zarr.Array, corner: Shape, data: np.ndarray) -> None:
+    box = tuple(slice(start, start + size) for start, size in zip(corner, data.shape, strict=False))
+    if data.ndim == 4:
+        box, data = (slice(None), *box), np.ascontiguousarray(np.moveaxis(data, 3, 0))
+    try:
+        array[box] = data
+    except RuntimeError as error:  # zarrs reports system errors as text
+        full = f"os error {errno.ENOSPC})" in str(error) or os.strerror(errno.ENOSPC) in str(error)
+        raise OSError(errno.ENOSPC if full else errno.EIO, str(error)) from error
+
+
+def _attributes(stack: Stack, version: str) -> dict[str, Any]:
+    source = stack.source
+    colour = source.shape[3:]
+    unit = {"unit": "nanometer"} if stack.voxel_size else {}
+    z, y, x = stack.voxel_size or (1.0, 1.0, 1.0)
+    sampled = holds_labels(source.dtype)
+    datasets = []
+    for index in range(len(pyramid_shapes(source.shape))):
+        factor = 2**index
+        shift = 0 if sampled else (factor - 1) / 2  # an average lies at the centre of its pixels
+        scale = [1.0] * len(colour) + [z, y * factor, x * factor]
+        translation = [0.0] * len(colour) + [0.0, y * shift, x * shift]
+        transforms = [
+            {"type": "scale", "scale": scale},
+            {"type": "translation", "translation": translation},
+        ]
+        datasets.append({"path": str(index), "coordinateTransformations": transforms})
+    multiscale = {
+        "name": stack.name,
+        "axes": [{"name": "c", "type": "channel"}] * len(colour)
+        + [{"name": axis, "type": "space", **unit} for axis in "zyx"],
+        "datasets": datasets,
+        "type": "nearest" if sampled else "mean",
+    }
+    image: dict[str, Any] = {"multiscales": [multiscale]}
+    if colour:
+        top = 1 if source.dtype.kind == "f" else int(np.iinfo(source.dtype).max)
+        window = {"min": 0, "max": top, "start": 0, "end": top}
+        image["omero"] = {
+            "channels": [
+                {"label": label, "color": code, "window": window, "active": label != "alpha"}
+                for label, code in list(_CHANNELS.items())[: colour[0]]
+            ]
+        }
+    if version == "0.4":
+        multiscale["version"] = version
+    else:
+        image = {"ome": {"version": version, **image}}
+    return {**image, RECORD_KEY: make_record(stack)}
