@@ -1,0 +1,122 @@
+"""Trying several settings on one stack, for the price of one pass over it."""
+
+from dataclasses import dataclass
+from math import prod, sqrt
+
+import numpy as np
+
+from ..volume._boxes import Box, extent, overlap, within
+from ..volume._job import Job
+from ..volume._scratch import Scratch, cache_folder, free_disk_bytes
+from ..volume._stack import Stack
+from ._cells import Grid, choose_grid
+from ._contrast import ContrastSample
+from ._correction import Correction
+from ._deflicker import Deflickered, corrected_volume
+from ._reduce import Reduction, coarsened, reduce_stack, working_dtype
+from ._settings import Settings
+from ._spectral import solve_in_place
+
+_CHEAP_CELLS = 2**28
+_SIDE_VIEW_PIXELS = 1024
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A result, with before and after pairs to judge it by."""
+
+    volume: Deflickered
+    side_views: tuple[np.ndarray, np.ndarray]
+    """The middle of the middle row of each slice."""
+    brightness: tuple[np.ndarray, np.ndarray]
+    """The mean of each slice, before rounding and clipping."""
+    side_view_clipped_share: float
+
+
+@dataclass(frozen=True)
+class _Pass:
+    reduction: Reduction
+    gains: np.ndarray
+    side_view: np.ndarray
+    brightness: np.ndarray
+
+
+class Tuner:
+    def __init__(self, stack: Stack) -> None:
+        self.stack = stack
+        self._pass: _Pass | None = None
+        depth, rows, columns = stack.source.shape[:3]
+        left = max(0, (columns - _SIDE_VIEW_PIXELS) // 2)
+        self._side: Box = (
+            slice(0, depth),
+            slice(rows // 2, rows // 2 + 1),
+            slice(left, min(left + _SIDE_VIEW_PIXELS, columns)),
+        )
+
+    def run(self, settings: Settings, job: Job) -> Trial:
+        grid = choose_grid(self.stack.source.shape, settings.cell_width)
+        if self._pass is not None and _as_fine(self._pass.reduction.grid, grid):
+            job.hold(sum(means.resident_bytes for means in self._pass.reduction.means))
+        else:
+            self._pass = self._read(self._roomy_grid(settings, grid), job)
+        seen = self._pass
+        reduction = coarsened(seen.reduction, grid, job)
+        gains = seen.gains if settings.match_contrast else np.ones_like(seen.gains)
+        solve_in_place(reduction, settings.screening, settings.beta_z, gains, job)
+        correction = Correction(reduction.grid, reduction.means, gains)
+        after = np.empty_like(seen.side_view)
+        clipped = correction.apply(seen.side_view, self._side, (1, 1, 1), after)
+        brightness = gains * seen.brightness + _slice_means(reduction.means, job)
+        return Trial(
+            corrected_volume(self.stack, correction, settings),
+            (seen.side_view[:, 0], after[:, 0]),
+            (seen.brightness.mean(axis=0), brightness.mean(axis=0)),
+            clipped / after.size,
+        )
+
+    def _roomy_grid(self, settings: Settings, needed: Grid) -> Grid:
+        """Finer than these settings need, so that a shorter length can use it too."""
+        source = self.stack.source
+        width = settings.cell_width / 2
+        size = prod(source.shape) * working_dtype(source.dtype).itemsize / max(width, 1) ** 2
+        if size > free_disk_bytes(cache_folder()) / 4:
+            return needed
+        cheap = sqrt(prod(source.shape) / _CHEAP_CELLS)
+        grid = choose_grid(source.shape, min(width, max(cheap, 2)) if cheap > 1 else 1)
+        return grid if _as_fine(grid, needed) else needed
+
+    def _read(self, grid: Grid, job: Job) -> _Pass:
+        source = self.stack.source
+        source.prepare(job)
+        sample = ContrastSample(source, job)
+        side_view = source.empty(self._side)
+
+        def collect_side_view(box: Box, data: np.ndarray) -> None:
+            shared = overlap(box, self._side)
+            if min(extent(shared)) > 0:
+                side_view[within(shared, self._side)] = data[within(shared, box)]
+
+        try:
+            reduction = reduce_stack(source, grid, job, (sample.collect, collect_side_view))
+            gains = sample.gains(len(reduction.means), job)
+        finally:
+            sample.pixels.discard()
+        return _Pass(reduction, gains, side_view, _slice_means(reduction.means, job))
+
+
+def _as_fine(grid: Grid, other: Grid) -> bool:
+    return all(cells.count >= wanted.count for cells, wanted in zip(grid, other, strict=True))
+
+
+def _slice_means(channels: list[Scratch], job: Job) -> np.ndarray:
+    parts: list[tuple[slice, list[np.ndarray]]] = []
+
+    def add_up(box: Box) -> None:
+        parts.append((box[0], [c.read(box).sum(axis=(1, 2), dtype=float) for c in channels]))
+
+    job.run_blocks("Measuring", add_up, channels[0].plan(job))
+    depth, rows, columns = channels[0].shape
+    totals = np.zeros((len(channels), depth))
+    for sections, sums in parts:
+        totals[:, sections] += sums
+    return totals / (rows * columns)
