@@ -1,0 +1,1 @@
+"""The ``emgrad`` command. Heavy libraries are imported only once a subcommand runs."""

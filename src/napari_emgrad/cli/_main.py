@@ -1,0 +1,31 @@
+"""The entry point: parses the command line, and turns errors into one message."""
+
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+
+from .._errors import EmgradError
+from ._console import say
+from ._parser import build_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    # These log what our own error then says better.
+    for library in ("tifffile", "imagecodecs"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)
+    if threading.current_thread() is threading.main_thread() and options.command != "view":
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that cleaning up runs
+    from . import _commands
+
+    try:
+        getattr(_commands, options.command)(options)
+    except EmgradError as error:
+        say(f"emgrad: {error}", sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        say("emgrad: cancelled.", sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,98 @@
+"""The subcommands and their flags. Flags spell the keywords of the Python functions."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+
+from .. import __version__, _defaults
+
+_INPUT_HELP = "a folder or quoted pattern of slices; or a TIFF, MRC, HDF5, .npy or Zarr file"
+
+
+def _alpha(text: str) -> float | str:
+    try:
+        return text if text.lower() in _defaults.ALPHA_PRESETS else float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number nor a preset") from None
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="emgrad",
+        description="Open, deflicker and save serial-section microscopy volumes of any size.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"emgrad {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> ArgumentParser:
+        # No abbreviations: a flag added later would break the scripts that use them.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    demo = command("demo", "Generate a flickering stack, correct it, and show the result.")
+    demo.add_argument("--no-gui", action="store_true", help="do not open napari")
+    demo.add_argument(
+        "--output", default="emgrad-demo", metavar="DIR", help="where to write (%(default)s)"
+    )
+    demo.add_argument("--overwrite", action="store_true", help="replace an earlier demo's files")
+
+    info = command("info", "Describe a volume, and check the headers of all its slices.")
+    info.add_argument("input", metavar="PATH", help=_INPUT_HELP)
+    info.add_argument("--json", action="store_true", help="print JSON")
+    _add_reading(info)
+
+    view = command("view", "Open volumes in napari.")
+    view.add_argument("inputs", metavar="PATH", nargs="+", help=_INPUT_HELP)
+    _add_reading(view)
+
+    _add_job(command("convert", "Save a volume in another format."))
+
+    deflicker = command("deflicker", "Remove slice-to-slice flicker and save the result.")
+    _add_deflicker(deflicker)
+    _add_job(deflicker)
+    return parser
+
+
+def _add_reading(parser: ArgumentParser) -> None:
+    parser.add_argument("--voxel-size", metavar="Z,Y,X", help="in nanometres; overrides the file's")
+    parser.add_argument(
+        "--keep-colour", action="store_true", help="read RGB as colour even if it looks grey"
+    )
+
+
+def _add_job(parser: ArgumentParser) -> None:
+    parser.add_argument("input", metavar="IN", help=_INPUT_HELP)
+    parser.add_argument(
+        "output", metavar="OUT", help="NAME.ome.zarr, NAME.tif, NAME.mrc, or NAME for TIFF slices"
+    )
+    _add_reading(parser)
+    parser.add_argument("--format", choices=_defaults.OUTPUT_FORMATS, help="overrides OUT's ending")
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+    parser.add_argument("--memory", metavar="SIZE", help="such as 2GB (half of this machine's)")
+    parser.add_argument("--workers", type=int, metavar="N", help="threads (one per core)")
+
+
+def _add_deflicker(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--alpha",
+        type=_alpha,
+        default=_defaults.ALPHA,
+        help="structures wider than 1/sqrt(alpha) pixels are blended along z; "
+        f"'paper' means {_defaults.ALPHA_PRESETS['paper']} (%(default)s)",
+    )
+    parser.add_argument(
+        "--beta-z",
+        type=float,
+        default=_defaults.BETA_Z,
+        help="weight of smoothness along z (%(default)s)",
+    )
+    parser.add_argument(
+        "--method",
+        choices=_defaults.METHODS,
+        default=_defaults.METHOD,
+        help="solve on a coarse grid, or at full resolution (%(default)s)",
+    )
+    parser.add_argument(
+        "--match-contrast", action="store_true", help="first even out the contrast of the slices"
+    )
+    parser.add_argument(
+        "--diffuse-only", action="store_true", help="save the diffused stack, without screening"
+    )

@@ -1,0 +1,121 @@
+"""The progress bar, Cancel button and message line that a dock widget runs its jobs through."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import Container, Label, ProgressBar, PushButton
+from psygnal import Signal
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog, QMessageBox, QSizePolicy, QWidget
+
+from .._errors import EmgradError
+from ..volume._job import Progress
+from ._task import Task
+
+_EXPORT_FILTERS = {
+    "OME-Zarr (*.zarr)": (".ome.zarr", None),
+    "OME-Zarr 0.4, for older readers (*.zarr)": (".ome.zarr", "ome-zarr-0.4"),
+    "BigTIFF (*.tif)": (".tif", None),
+    "Folder of TIFF slices (*)": ("", "tiff-folder"),
+    "MRC (*.mrc)": (".mrc", None),
+}
+
+
+class JobPanel(Container):
+    busy_changed = Signal(bool)
+
+    def __init__(self) -> None:
+        self.bar = ProgressBar(max=1000)
+        self.cancel_button = PushButton(text="Cancel")
+        self.message = Label()
+        self._row: Container[Any] = Container(
+            widgets=[self.bar, self.cancel_button], layout="horizontal", labels=False
+        )
+        super().__init__(widgets=[self._row, self.message], labels=False)
+        self.margins = self._row.margins = (0, 0, 0, 0)
+        self._row.hide()
+        label = self.message.native
+        label.setTextFormat(Qt.TextFormat.PlainText)
+        label.setWordWrap(True)
+        label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        self._tasks: list[Task] = []
+        self.cancel_button.clicked.connect(self.cancel)
+        self.native.destroyed.connect(partial(_cancel_all, self._tasks))
+
+    @property
+    def busy(self) -> bool:
+        return any(not task.state.cancelled for task in self._tasks)
+
+    def start(self, work: Callable[[Progress], Any], then: Callable[[Any], None]) -> None:
+        task = Task(work)
+
+        def show(text: str, share: float) -> None:
+            if not task.state.cancelled:
+                self.message.value, self.bar.value = text, round(1000 * share)
+
+        def finish() -> None:
+            self._tasks.remove(task)
+            if task.state.cancelled:
+                return
+            error = task.state.error
+            self._changed("" if error is None else str(error))
+            if error is None:
+                then(task.state.result)
+            elif not isinstance(error, EmgradError):
+                raise error  # a fault of ours: napari shows the traceback
+
+        task.progressed.connect(show)
+        task.finished.connect(finish)
+        self._tasks.append(task)
+        self.bar.value = 0
+        self._changed("Starting")
+        task.start()
+
+    def cancel(self) -> None:
+        """Takes effect at once. The worker stops at the end of its block, and cleans up."""
+        if self.busy:
+            _cancel_all(self._tasks)
+            self._changed("Cancelled.")
+
+    def _changed(self, message: str) -> None:
+        self.message.value = message
+        self._row.visible = self.busy
+        self.busy_changed.emit(self.busy)
+
+
+def _cancel_all(tasks: list[Task], *_: Any) -> None:
+    for task in tasks:
+        task.cancel()
+
+
+def ask_for_output(parent: QWidget, name: str) -> dict[str, Any] | None:
+    """The `path`, `format` and `overwrite` for `write_volume`, or None if the user backs out."""
+    chosen, kind = QFileDialog.getSaveFileName(
+        parent,
+        "Export",
+        name.replace("/", "_"),
+        ";;".join(_EXPORT_FILTERS),
+        options=QFileDialog.Option.DontConfirmOverwrite,
+    )
+    if not chosen:
+        return None
+    ending, format = _EXPORT_FILTERS.get(kind, (".ome.zarr", None))
+    known = {Path(f"x{ending}").suffix for ending, _ in _EXPORT_FILTERS.values() if ending}
+    path = Path(chosen if Path(chosen).suffix.lower() in {*known, ".tiff"} else chosen + ending)
+    overwrite = path.exists()
+    if overwrite:
+        buttons = QMessageBox.StandardButton
+        question = QMessageBox(
+            QMessageBox.Icon.Question,
+            "Export",
+            f"Replace {path}?",
+            buttons.Yes | buttons.No,
+            parent,
+        )
+        question.setTextFormat(Qt.TextFormat.PlainText)
+        if question.exec() != buttons.Yes:
+            return None
+    return {"path": path, "format": format, "overwrite": overwrite}

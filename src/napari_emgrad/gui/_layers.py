@@ -1,0 +1,79 @@
+"""From stacks to napari layers, and back."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from .._units import to_nanometres
+from ..volume._boxes import central_block, grow_in_plane
+from ..volume._lazy import as_dask
+from ..volume._pyramid import overview
+from ..volume._source import Source
+from ..volume._stack import Stack
+from ..volume._volume import as_stack
+from ._progressive import progressive
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+# napari's 3D view loads the whole last level into one texture.
+_TEXTURE_SIDE = 2048
+_TEXTURE_VOXELS = 2**25
+_CONTRAST_SAMPLE_VOXELS = 2**20
+
+
+def display_levels(stack: Stack) -> list[Any]:
+    sources = [level.source for level in stack.levels]
+    coarsest = sources[-1].shape[:3]
+    if max(coarsest) > _TEXTURE_SIDE or prod(coarsest) > _TEXTURE_VOXELS:
+        sources.append(overview(sources[-1]))
+    return [as_dask(source, stack) for source in progressive(sources)]
+
+
+def layer_data(stack: Stack) -> LayerData:
+    """Reads a sample for the contrast limits, so call it off the GUI thread."""
+    options: dict[str, Any] = {
+        "name": stack.name,
+        "multiscale": True,
+        "rgb": len(stack.source.shape) == 4,
+        "cache": False,  # we keep a bounded one, and napari's would hold half-loaded views
+        "contrast_limits": _contrast_limits(stack.levels[0].source),
+        "axis_labels": ("z", "y", "x"),
+    }
+    if stack.voxel_size:
+        options |= {"scale": stack.voxel_size, "units": ("nm",) * 3}
+    return display_levels(stack), options, "image"
+
+
+def _contrast_limits(source: Source) -> tuple[float, float]:
+    if source.dtype == np.uint8:
+        return 0, 255
+    block = grow_in_plane(source.chunks, source.shape, _CONTRAST_SAMPLE_VOXELS)
+    sample = source.read(central_block(source.shape, block))
+    values = sample[np.isfinite(sample)]
+    if values.size and values.min() < values.max():
+        return float(values.min()), float(values.max())
+    if source.dtype.kind == "f":
+        return 0, 1
+    return np.iinfo(source.dtype).min, np.iinfo(source.dtype).max
+
+
+def stack_of(data: Any, state: Mapping[str, Any]) -> Stack:
+    """For any image layer. Its scale is the voxel size, in nanometres unless it has a unit."""
+    finest = data[0] if state.get("multiscale") else data
+    colour = "c" * bool(state.get("rgb"))
+    count = len(finest.shape) - len(colour)
+    stack = as_stack(finest, "zyx"[-count:].rjust(count, "?") + colour)
+    scale = [float(size) for size in state.get("scale", ())][-3:]
+    units = [str(unit) for unit in state.get("units") or ["pixel"] * count][-3:]
+    sizes = [
+        to_nanometres(abs(size), "nm" if unit == "pixel" else unit)
+        for size, unit in zip(scale, units, strict=False)
+    ]
+    known = [size for size in sizes if size]
+    if len(known) == len(sizes) >= 2 and (set(scale) != {1} or "pixel" not in units):
+        z, y, x = [known[-1], *known][-3:]
+        stack = replace(stack, voxel_size=(z, y, x))
+    return replace(stack, name=state.get("name") or stack.name)

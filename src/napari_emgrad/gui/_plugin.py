@@ -1,0 +1,54 @@
+"""The reader, the writers and the sample that the manifest names."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ..formats._open import open_stack
+from ..formats._write import write_volume
+from ..volume._job import Progress
+from ..volume._stack import Stack
+from ..volume._volume import Volume
+from ._layers import LayerData, layer_data, stack_of
+from ._messages import notify_warning, on_gui_thread
+
+Result = TypeVar("Result")
+
+
+def _run(title: str, work: Callable[[Progress], Result]) -> Result:
+    if not on_gui_thread():
+        return work(lambda stage, done, total: None)
+    from ._task import run_modally
+
+    return run_modally(title, work)
+
+
+def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]]:
+    """Never declines: for what it cannot read, the reader's own error says why."""
+    return read
+
+
+def read(path: str | list[str]) -> list[LayerData]:
+    def work(_: Progress) -> tuple[Stack, LayerData]:
+        stack = open_stack(path)
+        return stack, layer_data(stack)
+
+    stack, layer = _run("Opening", work)
+    for note in stack.notes:
+        notify_warning(f"{stack.name}: {note}")
+    return [layer]
+
+
+def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
+    """The path's ending picks the format."""
+    volume = Volume(stack_of(data, meta))
+    _run("Saving", lambda progress: write_volume(volume, path, progress=progress))
+    return [path]
+
+
+def flickering_neuropil() -> list[LayerData]:
+    def work(_: Progress) -> LayerData:
+        from ..simulate._neuropil import neuropil_stack
+
+        return layer_data(neuropil_stack())
+
+    return [_run("Generating", work)]

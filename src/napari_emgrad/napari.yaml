@@ -1,0 +1,71 @@
+name: napari-emgrad
+display_name: EM Gradient
+visibility: public
+categories: ["IO", "Image Processing", "Visualization"]
+contributions:
+  commands:
+    - id: napari-emgrad.get_reader
+      title: Open a stack as a lazy multiscale volume
+      python_name: napari_emgrad.gui._plugin:get_reader
+    - id: napari-emgrad.write_ome_zarr
+      title: Save as OME-Zarr
+      python_name: napari_emgrad.gui._plugin:write_image
+    - id: napari-emgrad.write_bigtiff
+      title: Save as BigTIFF
+      python_name: napari_emgrad.gui._plugin:write_image
+    - id: napari-emgrad.write_mrc
+      title: Save as MRC
+      python_name: napari_emgrad.gui._plugin:write_image
+    - id: napari-emgrad.write_tiff_folder
+      title: Save as a folder of TIFF slices
+      python_name: napari_emgrad.gui._plugin:write_image
+    - id: napari-emgrad.flickering_neuropil
+      title: Generate a flickering stack
+      python_name: napari_emgrad.gui._plugin:flickering_neuropil
+    - id: napari-emgrad.deflicker
+      title: Remove slice-to-slice flicker
+      python_name: napari_emgrad.gui._deflicker_widget:DeflickerWidget
+  readers:
+    - command: napari-emgrad.get_reader
+      accepts_directories: true
+      filename_patterns:
+        - "*.tif"
+        - "*.tiff"
+        - "*.btf"
+        - "*.tf8"
+        - "*.png"
+        - "*.jpg"
+        - "*.jpeg"
+        - "*.mrc"
+        - "*.mrcs"
+        - "*.rec"
+        - "*.st"
+        - "*.ali"
+        - "*.h5"
+        - "*.hdf5"
+        - "*.hdf"
+        - "*.npy"
+        - "*.zarr"
+  writers:
+    - command: napari-emgrad.write_ome_zarr
+      display_name: OME-Zarr
+      layer_types: [image]
+      filename_extensions: [.zarr, .ome.zarr]
+    - command: napari-emgrad.write_bigtiff
+      display_name: BigTIFF
+      layer_types: [image]
+      filename_extensions: [.tif, .tiff, .btf]
+    - command: napari-emgrad.write_mrc
+      display_name: MRC
+      layer_types: [image]
+      filename_extensions: [.mrc]
+    - command: napari-emgrad.write_tiff_folder
+      display_name: Folder of TIFF slices
+      layer_types: [image]
+  sample_data:
+    - command: napari-emgrad.flickering_neuropil
+      key: flickering_neuropil
+      display_name: Flickering neuropil
+  widgets:
+    - command: napari-emgrad.deflicker
+      display_name: Deflicker
