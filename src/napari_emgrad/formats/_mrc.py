@@ -109,7 +109,7 @@ def _header(stack: Stack, dtype: np.dtype, statistics: tuple[float, float, float
     header["cellb"] = (90, 90, 90)
     header["mapc"], header["mapr"], header["maps"], header["ispg"] = 1, 2, 3, 1
     header["mode"], header["nversion"], header["map"] = utils.mode_from_dtype(dtype), 20141, b"MAP "
-    header["machst"] = utils.machine_stamp_from_byte_order(dtype.byteorder)
+    header["machst"] = utils.machine_stamp_from_byte_order("=")
     # The standard marks unknown statistics by putting them out of order, or below zero.
     header["dmin"], header["dmax"], header["dmean"] = statistics or (0, -1, -2)
     header["rms"] = -1

@@ -1,5 +1,6 @@
 """Windows of one TIFF page, decoding only the strips or tiles that they touch."""
 
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..volume._source import FillingSource, Source
 from ._planes import Channels
 
 Page = tifffile.TiffPage | tifffile.TiffFrame
+_HIGHEST_COMPRESSION = 100_000
 
 
 def page_source(page: Page, name: str | None = None, offset: int | None = None) -> Source:
@@ -65,6 +67,9 @@ class _Segments(FillingSource):
                 f"is truncated or has a wrong header: the pixels of a {rows} x {columns} page "
                 "are not all in the file",
             )
+        decoded = prod(self._segment) * self.voxel_bytes
+        if decoded > max(2**30, _HIGHEST_COMPRESSION * max(page.databytecounts)):
+            raise damaged(path, f"claims {rows} x {columns} pixels, too many for its length")
         self._decode = layout.decode
 
     def read_into(self, box: Box, out: np.ndarray) -> None:

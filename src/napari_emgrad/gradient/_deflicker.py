@@ -1,6 +1,5 @@
 """`deflicker`: anisotropic diffusion, then screened-Poisson blending."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import psutil
 from .. import _defaults
 from ..volume._job import Job, Progress
 from ..volume._pyramid import Level
-from ..volume._scratch import Scratch, cache_folder, free_disk_bytes
+from ..volume._scratch import Scratch, cache_folder, discarded_on_error, free_disk_bytes
 from ..volume._source import Source
 from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
@@ -89,15 +88,17 @@ def deflicker(
     job.hold(source.resident_bytes)
     source.prepare(job)
     observers: list[Observer] = []
-    with ExitStack() as cleanup:
+    with discarded_on_error([]) as scratch:
         if decoded := _decoded_copy(source, job):
-            observers.append(cleanup.enter_context(decoded.guarded()).write)
+            scratch.append(decoded)
+            observers.append(decoded.write)
         if sample := ContrastSample(source, job) if match_contrast else None:
-            cleanup.callback(sample.pixels.discard)
+            scratch.append(sample.pixels)
             observers.append(sample.collect)
         reduction = reduce_stack(
             source, choose_grid(source.shape, settings.cell_width), job, observers
         )
+        scratch += reduction.means
         channels = corrected_channels(source)
         gains = sample.gains(channels, job) if sample else np.ones((channels, source.shape[0]))
         solve_in_place(reduction, settings.screening, settings.beta_z, gains, job)

@@ -1,7 +1,6 @@
 """The one pass over the stack: each slice is averaged down to the cells of a coarse grid."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from .._errors import EmgradError
 from ..kernels._average import average_cells, tent_footprints
 from ..volume._boxes import Box, within
 from ..volume._job import Job
-from ..volume._scratch import Scratch
+from ..volume._scratch import Scratch, discarded_on_error
 from ..volume._source import Source
 from ._cells import Cells, Grid
 
@@ -91,11 +90,9 @@ def _average(
             _require_finite(source, box[0].start, block)
             store.write((box[0], *cells), block)
 
-    with ExitStack() as cleanup:
-        means = [
-            cleanup.enter_context(Scratch(source.name, shape, dtype, job).guarded())
-            for _ in range(corrected_channels(source))
-        ]
+    with discarded_on_error([]) as means:
+        for _ in range(corrected_channels(source)):
+            means.append(Scratch(source.name, shape, dtype, job))
         cell_area = fine[0].count * fine[1].count / (shape[1] * shape[2])
         plan = source.plan(
             job,

@@ -16,7 +16,7 @@ from .._errors import EmgradError
 from ..kernels._diffuse import diffusion_change
 from ..volume._boxes import Box
 from ..volume._job import Job
-from ..volume._scratch import Scratch
+from ..volume._scratch import Scratch, discarded_on_error
 from ._reduce import Reduction
 
 _TRANSFORM_VOXELS = 2**19
@@ -30,8 +30,8 @@ def solve_in_place(
 
     An infinite `alpha` leaves out the screening.
     """
-    for store, gain in zip(reduction.means, gains, strict=True):
-        with store.guarded():
+    with discarded_on_error(reduction.means):
+        for store, gain in zip(reduction.means, gains, strict=True):
             _transform(store, fft.dct, "Transforming", job)
             _diffuse(store, reduction, alpha, beta_z, gain, job)
             _transform(store, fft.idct, "Transforming back", job)

@@ -18,7 +18,6 @@ from ._settings import Settings
 from ._spectral import solve_in_place
 
 _CHEAP_CELLS = 2**28
-_SIDE_VIEW_PIXELS = 1024
 
 
 @dataclass(frozen=True)
@@ -46,11 +45,12 @@ class Tuner:
         self.stack = stack
         self._pass: _Pass | None = None
         depth, rows, columns = stack.source.shape[:3]
-        left = max(0, (columns - _SIDE_VIEW_PIXELS) // 2)
+        width = min(max(4 * depth, 192), 1024, columns)  # about square, for thick sections
+        left = (columns - width) // 2
         self._side: Box = (
             slice(0, depth),
             slice(rows // 2, rows // 2 + 1),
-            slice(left, min(left + _SIDE_VIEW_PIXELS, columns)),
+            slice(left, left + width),
         )
 
     def run(self, settings: Settings, job: Job) -> Trial:

@@ -108,6 +108,10 @@ class DeflickerWidget(Container):
             if isinstance(layer, Image) and _RESULT_KEY not in layer.metadata
         ]
 
+    def reset_choices(self, *_: Any) -> None:
+        super().reset_choices()
+        self._layer_changed()  # losing its last choice is no change to a combo box
+
     def _toggle_advanced(self, shown: bool) -> None:
         self.advanced.visible = shown
 

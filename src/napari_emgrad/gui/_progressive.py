@@ -33,16 +33,19 @@ from ._messages import notify_error, on_gui_thread
 _WAIT_SECONDS = 0.15
 _REFRESH_SECONDS = 0.2
 _PIECE_VOXELS = 2**20
-_THUMBNAIL_PIECES = 16
+_THUMBNAIL_PIECES = 64
 
 
 class _Request:
     """One box, filled piece by piece on threads of its own until it is done or dropped."""
 
-    def __init__(self, source: Source, box: Box, *, most_pieces: float = np.inf) -> None:
+    def __init__(
+        self, source: Source, box: Box, slots: threading.Semaphore, most_pieces: float
+    ) -> None:
         self.key = (source, bounds(box))
         self.box, self.voxels = box, np.zeros(extent(box) + source.shape[3:], source.dtype)
         self.changed = self.dropped = False
+        self._slots = slots
         self.errors: deque[str] = deque(maxlen=1)
         piece = source.chunks
         if piece == (1, 1, 1):
@@ -63,7 +66,7 @@ class _Request:
             if piece is None:
                 return
             try:
-                with _LOADING:
+                with self._slots:
                     if not self.dropped:
                         self.voxels[within(piece, self.box)] = self._source.read(piece)
             except EmgradError as error:
@@ -80,16 +83,14 @@ class _Request:
         return any(thread.is_alive() for thread in self._threads)
 
 
-# Dragging the slider makes many requests; this keeps their reads from piling up in memory.
-_LOADING = threading.Semaphore(max(2, available_cores()))
-
-
 class _Loader:
     """The latest view and thumbnail of one layer."""
 
     def __init__(self, last_level: int) -> None:
         self._last_level = last_level
         self._requests: dict[str, _Request] = {}
+        # Dragging the slider makes many requests; their reads must not pile up in memory.
+        self._slots = threading.Semaphore(max(2, available_cores()))
         self._polling = False
         self._reported: set[str] = set()
 
@@ -106,7 +107,7 @@ class _Loader:
             self._drop(*([role] if role == "thumbnail" else ["view", "thumbnail"]))
             # A thumbnail is not worth reading a whole giant section for.
             most = _THUMBNAIL_PIECES if role == "thumbnail" else np.inf
-            request = self._requests[role] = _Request(source, wanted, most_pieces=most)
+            request = self._requests[role] = _Request(source, wanted, self._slots, most)
             request.wait(_WAIT_SECONDS if role == "view" else _WAIT_SECONDS / 5)
         request.changed = False
         if not self._polling and (request.loading or request.errors):
@@ -126,7 +127,8 @@ class _Loader:
 
     def _poll(self, reference: "weakref.ref[Any]") -> None:
         layer, start = reference(), time.monotonic()
-        if layer is None or not layer.visible:
+        # No canvas listens to a layer that was removed.
+        if layer is None or not layer.visible or not layer.events.set_data.callbacks:
             self._drop("view", "thumbnail")
         requests = list(self._requests.values())
         unfinished = any(request.loading for request in requests)

@@ -83,11 +83,13 @@ class Scratch(Source):
         if isinstance(self._data, RawArray):
             self._close()
 
-    @contextmanager
-    def guarded(self) -> Iterator["Scratch"]:
-        """Discard the array if an error or a cancellation leaves the context."""
-        try:
-            yield self
-        except BaseException:
-            self.discard()
-            raise
+
+@contextmanager
+def discarded_on_error(arrays: list[Scratch]) -> Iterator[list[Scratch]]:
+    """Also covers arrays that are added to the list inside the context."""
+    try:
+        yield arrays
+    except BaseException:
+        for array in arrays:
+            array.discard()
+        raise

@@ -1,0 +1,96 @@
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from npe2 import PluginManifest
+
+import napari_emgrad as eg
+from napari_emgrad.formats import _suffixes
+
+ROOT = Path(__file__).parents[1]
+SOURCE = ROOT / "src/napari_emgrad"
+RANK = {"kernels": 0, "volume": 1, "formats": 2, "gradient": 2, "simulate": 2, "gui": 3, "cli": 4}
+GUI_LIBRARIES = {"napari", "qtpy", "magicgui", "vispy", "superqt", "PyQt5", "PyQt6", "PySide6"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            yield node.module.split(".")[0]
+
+
+@pytest.mark.parametrize("package", sorted(p.parent.name for p in SOURCE.glob("*/__init__.py")))
+def test_imports_run_one_way_and_only_the_gui_needs_a_display(package):
+    used = {name for path in (SOURCE / package).rglob("*.py") for name in imports(path)}
+    assert all(RANK[name] < RANK[package] for name in used & RANK.keys())
+    assert bool(used & GUI_LIBRARIES) == (package == "gui")
+
+
+def test_every_public_name_resolves_and_is_documented():
+    assert all(getattr(eg, name).__doc__ for name in eg.__all__)
+
+
+def test_the_manifest_claims_each_ending_that_we_read():
+    (reader,) = PluginManifest.from_file(ROOT / "napari.yaml").contributions.readers
+    endings = {*_suffixes.SLICE_SUFFIXES, *_suffixes.MRC_SUFFIXES, *_suffixes.HDF5_SUFFIXES}
+    assert {pattern[1:] for pattern in reader.filename_patterns} == endings | {".npy", ".zarr"}
+
+
+def test_the_python_examples_in_the_docs_run(tmp_path, monkeypatch):
+    from stacks import flickering, save_slices
+
+    monkeypatch.chdir(tmp_path)
+    save_slices(tmp_path / "sections", flickering((12, 600, 600)))
+    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    examples = re.findall(
+        r"```python\n(.*?)```", "".join(p.read_text("utf-8") for p in pages), re.S
+    )
+    assert examples
+    for example in examples:
+        exec(example, {"eg": eg})
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_it_installs_and_runs_outside_the_checkout(tmp_path, route):
+    copy, site = tmp_path / "copy", tmp_path / "site"
+    shutil.copytree(ROOT / "src", copy / "src", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, copy)
+
+    def run(*command, **options):
+        return subprocess.run(
+            command, check=True, stdout=subprocess.PIPE, text=True, **options
+        ).stdout
+
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
+    if route == "wheel":
+        run(*pip, "wheel", *offline, "-w", tmp_path, copy)
+        (requirement,) = tmp_path.glob("*.whl")
+    elif shutil.which("git"):
+        for step in ("init -q", "add .", "-c user.name=test -c user.email=test commit -qm copy"):
+            run("git", *step.split(), cwd=copy)
+        requirement = f"git+{copy.as_uri()}"
+    else:
+        pytest.skip("git is not installed")
+    run(*pip, "install", *offline, "--target", site, requirement)
+    shutil.rmtree(copy)
+    outside = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": str(site)}}
+    script = (
+        "import numpy, npe2, napari_emgrad as eg\n"
+        "eg.write_volume(numpy.ones((2, 9, 9), 'u1'), 'in.tif')\n"
+        "print(eg.__file__, npe2.PluginManifest.from_distribution('napari-emgrad').display_name)"
+    )
+    location = run(sys.executable, "-c", script, **outside)
+    assert location.startswith(str(site))
+    assert "EM Gradient" in location
+    assert "Wrote" in run(site / "bin/emgrad", "deflicker", "in.tif", "out.zarr", **outside)
