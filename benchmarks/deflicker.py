@@ -5,7 +5,6 @@
 Inputs are generated in the temporary folder, which needs 12 GB.
 """
 
-import shutil
 import sys
 import tempfile
 import time
@@ -23,12 +22,14 @@ def speed(_):
     stack = np.stack(list(measure.flickering_slices((60, 2048, 2048))))
     floats = stack.astype(np.float32)
     options = {"workers": -1, "overwrite_x": True}
-    baseline, fast, exact, copy = measure.median_seconds(
+    contenders = (
         lambda: fft.idctn(fft.dctn(floats, **options), **options),
         lambda: np.asarray(eg.deflicker(stack)),
         lambda: np.asarray(eg.deflicker(stack, method="exact")),
         stack.copy,
     )
+    # One after the other: in turns, each would pay for the gigabytes that the last one freed.
+    baseline, fast, exact, copy = (measure.median_seconds(run)[0] for run in contenders)
     print("In memory, 60 x 2048 x 2048 uint8, into a new array")
     rows = {"scipy DCT and inverse": baseline, "fast": fast, "exact": exact, "numpy copy": copy}
     for name, seconds in rows.items():
@@ -38,7 +39,7 @@ def speed(_):
 
 def files(folder):
     print("Slices to OME-Zarr, whole processes, inputs in the page cache")
-    for suffix, depth in ((".tif", 80), (".tif", 400), (".png", 80)):
+    for suffix, depth in ((".tif", 80), (".tif", 320), (".png", 80)):
         slices = measure.save_slices(folder / "in", (depth, 2048, 2048), suffix)
         convert, deflicker, peer = _race(slices, folder)
         print(
@@ -51,15 +52,16 @@ def files(folder):
 def _race(slices, folder):
     ours, corrected, theirs = (folder / f"{name}.zarr" for name in ("ours", "corrected", "theirs"))
     times = measure.median_seconds(
-        lambda: measure.emgrad("convert", slices, ours, "--overwrite"),
-        lambda: measure.emgrad("deflicker", slices, corrected, "--overwrite"),
+        lambda: measure.emgrad("convert", slices, ours),
+        lambda: measure.emgrad("deflicker", slices, corrected),
         lambda: measure.python(Path(__file__).with_name("dask_convert.py"), slices, ours, theirs),
         rounds=3,
+        before=lambda index: measure.remove((ours, corrected, theirs)[index]),
     )
     for index, level in enumerate(eg.open_volume(ours).levels):
         np.testing.assert_array_equal(level[-1], eg.open_volume(theirs / str(index))[-1])
     for path in (ours, corrected, theirs):
-        shutil.rmtree(path)
+        measure.remove(path)
     return times
 
 
@@ -78,7 +80,7 @@ def memory(folder):
             print(
                 f"  {shape} --memory {limit} {' '.join(command):25}{peak:5.0f} MB{seconds:6.1f} s"
             )
-            shutil.rmtree(folder / "out.zarr")
+            measure.remove(folder / "out.zarr")
 
 
 if __name__ == "__main__":

@@ -28,15 +28,22 @@ def describe_machine():
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
 
 
-def median_seconds(*contenders, rounds=5):
+def median_seconds(*contenders, rounds=5, before=lambda index: None):
     """After a warm-up, in turns, so that a busy moment hits all alike."""
     seconds = [[] for _ in contenders]
     for _ in range(rounds + 1):
-        for record, contender in zip(seconds, contenders, strict=True):
+        for index, (record, contender) in enumerate(zip(seconds, contenders, strict=True)):
+            before(index)
             start = time.perf_counter()
             contender()
             record.append(time.perf_counter() - start)
     return [statistics.median(record[1:]) for record in seconds]
+
+
+def remove(folder):
+    """Also flushes, so that no run pays for writing back another's output."""
+    shutil.rmtree(folder, ignore_errors=True)
+    os.sync()
 
 
 def python(*arguments):
@@ -67,7 +74,7 @@ def flickering_slices(shape):
 
 
 def save_slices(folder: Path, shape, suffix=".tif"):
-    shutil.rmtree(folder, ignore_errors=True)
+    remove(folder)
     folder.mkdir()
     for z, plane in enumerate(flickering_slices(shape)):
         if suffix == ".png":

@@ -41,7 +41,7 @@ def test_natural_order_whatever_the_case_and_the_strays(tmp_path, names):
 @given(st.sets(st.integers(0, 300), min_size=2, max_size=12), st.sampled_from(["", "03"]))
 def test_a_gap_is_noted_exactly_when_the_steps_differ(numbers, padding):
     named = [_folder.Path(f"a1_{number:{padding}}.tif") for number in sorted(numbers)]
-    assert sorted(named[::-1], key=_folder.natural_key) == named
+    assert sorted(set(named), key=_folder.natural_key) == named
     assert bool(_folder.numbering_notes(named)) == (len(set(np.diff(sorted(numbers)))) > 1)
 
 

@@ -255,3 +255,14 @@ def test_impossible_outputs(tmp_path, stack, name, message):
     (tmp_path / "file").touch()
     with pytest.raises(eg.EmgradError, match=message):
         eg.write_volume(stack, tmp_path / name)
+
+
+def test_zarr_keeps_its_threads_for_the_rest_of_the_process(tmp_path):
+    script = (
+        "import sys, numpy, napari_emgrad as eg, zarr.core.sync\n"
+        "eg.write_volume(numpy.ones((2, 9, 9)), sys.argv[1])\n"
+        "numpy.asarray(eg.open_volume(sys.argv[1]))\n"
+        "print(zarr.core.sync._executor, zarr.config.get('threading.max_workers'))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "a.zarr"], text=True)
+    assert output.split() == ["None", "None"]

@@ -1,5 +1,7 @@
 """The entry point: parses the command line, and turns errors into one message."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -18,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logging.getLogger(library).setLevel(logging.CRITICAL)
     if threading.current_thread() is threading.main_thread() and options.command != "view":
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that cleaning up runs
+    atexit.register(gc.freeze)  # spares a last, slow collection of numba's objects
     from . import _commands
 
     try:

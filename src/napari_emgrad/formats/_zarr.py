@@ -31,20 +31,18 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def fast_codecs() -> Iterator[None]:
-    """Arrays opened in this context use zarrs, on the calling thread. The setting is global."""
+def with_fast_codecs(array: zarr.Array) -> zarr.Array:
+    """The same array through zarrs, using one thread for each of ours."""
     settings = {"codec_pipeline.path": "zarrs.ZarrsCodecPipeline", "threading.max_workers": 1}
+    # No I/O under these settings: zarr would size its process-wide thread pool from them.
     with _quietly(), zarr.config.set(settings):
-        yield
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path))
 
 
 def _open_array(path: Path) -> zarr.Array:
     array = zarr.open_array(path, mode="r")
-    if not np.dtype(array.dtype).isnative or array.order == "F":
-        return array
-    with fast_codecs():
-        return zarr.open_array(path, mode="r")
+    plain = np.dtype(array.dtype).isnative and array.order == "C"  # zarrs fails on the others
+    return with_fast_codecs(array) if plain else array
 
 
 @_quietly()

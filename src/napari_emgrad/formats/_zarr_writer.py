@@ -18,7 +18,7 @@ from ..volume._pyramid import halve, holds_labels, pyramid_shapes
 from ..volume._source import Source
 from ..volume._stack import Stack
 from ._header import RECORD_KEY, make_record
-from ._zarr import fast_codecs
+from ._zarr import with_fast_codecs
 
 _CHUNK_SIDE = 512
 _LEVELS_PER_PASS = 3
@@ -83,8 +83,8 @@ def _create(
             "dimension_names": list("czyx"[-len(shape) :]),
             "compressors": ZstdCodec(level=1),
         }
-    with fast_codecs():
-        return zarr.create_array(
+    return with_fast_codecs(
+        zarr.create_array(
             path,
             shape=colour + shape[:3],
             chunks=(1,) * len(colour) + chunks,
@@ -92,6 +92,7 @@ def _create(
             fill_value=0,
             **options,
         )
+    )
 
 
 def _write_pass(

@@ -88,6 +88,20 @@ def _sum_rows(rows: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
+def _sum_columns(rows: np.ndarray, first: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Four rows at once: their sums are independent, so the processor overlaps them."""
+    for k in range(len(first)):
+        a = b = c = d = out.dtype.type(0)
+        for tap in range(weights.shape[1]):
+            x, weight = np.uintp(first[k] + tap), weights[k, tap]
+            a += weight * rows[0, x]
+            b += weight * rows[1, x]
+            c += weight * rows[2, x]
+            d += weight * rows[3, x]
+        out[0, k], out[1, k], out[2, k], out[3, k] = a, b, c, d
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
 def _average_cells(
     block: np.ndarray,
     first_row: np.ndarray,
@@ -96,14 +110,14 @@ def _average_cells(
     column_weights: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    sums = np.empty(block.shape[2], out.dtype)
+    sums = np.zeros((4, block.shape[2]), out.dtype)
+    means = np.empty((4, out.shape[2]), out.dtype)
     for z in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            _sum_rows(block[z, first_row[j] :], row_weights[j], sums)
-            target = out[z, j]
-            for k in range(len(target)):
-                start = np.uintp(first_column[k])
-                total = out.dtype.type(0)
-                for tap in range(column_weights.shape[1]):
-                    total += column_weights[k, tap] * sums[start + np.uintp(tap)]
-                target[k] = total
+        for top in range(0, out.shape[1], 4):
+            count = min(4, out.shape[1] - top)
+            for j in range(count):
+                _sum_rows(block[z, first_row[top + j] :], row_weights[top + j], sums[j])
+            _sum_columns(sums, first_column, column_weights, means)
+            for j in range(count):
+                for k in range(out.shape[2]):
+                    out[z, top + j, k] = means[j, k]
