@@ -1,6 +1,6 @@
 """The peer of `emgrad convert`, run as `dask_convert.py SLICES TEMPLATE OUT`.
 
-The pyramid, chunks, shards and codec are the template's. Each slice is read once, and each task writes
+The pyramid, shards and codec are the template's. Each slice is read once, and each task writes
 whole shards, so no lock is needed.
 """
 
