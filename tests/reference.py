@@ -61,3 +61,29 @@ def step(stack):
 
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values, dtype=float))))
+
+
+def poisson_system(values, gradients, alpha, weights, linear=False):
+    """The matrix and right side of the energy that `solve_poisson` minimises."""
+    shape = values.shape
+    flat = np.isscalar(weights[0]) and weights[0] == 0
+
+    def metric(weight, axis):
+        sizes = [size - (a == axis) for a, size in enumerate(shape)]
+        cut = np.broadcast_to(weight, shape)[tuple(map(slice, sizes))]
+        overlap = sparse.eye(1)
+        for a, size in enumerate(sizes):
+            d = difference((size,), 0) if size else sparse.csr_matrix((0, 0))
+            spline = linear and a != axis and not (flat and a == 0)
+            overlap = sparse.kron(overlap, sparse.eye(size) - spline * d.T @ d / 6)
+        root = sparse.diags(np.sqrt(cut.ravel().astype(float)))
+        return root @ overlap @ root, tuple(map(slice, sizes))
+
+    matrix, _ = metric(alpha, None)
+    side = matrix @ values.ravel()
+    for axis in (a for a in range(3) if shape[a] > 1):
+        d, (weight, used) = difference(shape, axis), metric(weights[axis], axis)
+        matrix = matrix + d.T @ weight @ d
+        if gradients[axis] is not None:
+            side = side + d.T @ weight @ gradients[axis][used].ravel()
+    return matrix.tocsc(), side

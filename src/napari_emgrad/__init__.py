@@ -12,15 +12,25 @@ if TYPE_CHECKING:
     from .formats._open import open_volume
     from .formats._write import write_volume
     from .gradient._deflicker import deflicker
+    from .gradient._poisson import solve_poisson
     from .volume._volume import Volume
 
 __version__ = "0.1.0"
-__all__ = ["EmgradError", "EmgradWarning", "Volume", "deflicker", "open_volume", "write_volume"]
+__all__ = [
+    "EmgradError",
+    "EmgradWarning",
+    "Volume",
+    "deflicker",
+    "open_volume",
+    "solve_poisson",
+    "write_volume",
+]
 
 _MODULE_OF = {
     "Volume": ".volume._volume",
     "deflicker": ".gradient._deflicker",
     "open_volume": ".formats._open",
+    "solve_poisson": ".gradient._poisson",
     "write_volume": ".formats._write",
 }
 

@@ -76,3 +76,8 @@ def central_block(shape: Sequence[int], block: Sequence[int]) -> Box:
     """The cell of a regular grid that holds the middle voxel."""
     middle = tuple(slice(size // 2, size // 2 + 1) for size in shape[:3])
     return next(blocks(middle, block, limit=whole(shape)))
+
+
+def widened(box: Box, halo: Sequence[int], shape: Sequence[int]) -> Box:
+    wide = tuple(slice(s.start - more, s.stop + more) for s, more in zip(box, halo, strict=True))
+    return overlap(wide, whole(shape))

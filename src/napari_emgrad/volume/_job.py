@@ -1,8 +1,9 @@
 """Long jobs: a thread pool with a memory limit, progress and cancellation."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from math import prod
@@ -77,6 +78,30 @@ class Job:
             self.hold(size)
         return fits
 
+    def require(self, name: str, size: int) -> None:
+        """Count memory that the job cannot do without."""
+        if size > self.free_bytes:
+            raise self._too_small(name, f"a window of {format_bytes(size)}", size)
+        self.hold(size)
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """What is counted inside the context is free again after it."""
+        held = self._held
+        try:
+            yield
+        finally:
+            self._held = held
+
+    def _too_small(self, name: str, what: str, size: float) -> EmgradError:
+        needed = 2 * size if self._held else size
+        needed = min(4 * needed, needed + _LIBRARIES_BYTES)
+        return EmgradError(
+            f"{name}: {what} must be in memory at once, which a limit of "
+            f"{format_bytes(self._limit)} does not allow. "
+            f"Raise --memory to {format_bytes(needed * 1.01)}."
+        )
+
     @property
     def free_bytes(self) -> int:
         # What an earlier job with a larger limit left in memory must not starve this one.
@@ -109,13 +134,7 @@ class Job:
         while cost(block) > self.free_bytes and block[0] > align[0]:
             block[0] = ceil_div(block[0] // 2, align[0]) * align[0]  # slower: chunks are read again
         if cost(block) > self.free_bytes:
-            needed = 2 * cost(block) + _LIBRARIES_BYTES if self._held else cost(block)
-            needed = min(4 * needed, needed + _LIBRARIES_BYTES)
-            raise EmgradError(
-                f"{name}: {format_shape(block)} voxels must be handled at once, which a memory "
-                f"limit of {format_bytes(self._limit)} does not allow. "
-                f"Raise --memory to {format_bytes(needed * 1.01)}."
-            )
+            raise self._too_small(name, f"{format_shape(block)} voxels", cost(block))
         workers = min(self.workers, int(self.free_bytes // cost(block)))
         affordable = int((self.free_bytes / workers - extra_bytes) / bytes_per_voxel)
         balanced = max(prod(shape) // (8 * workers), _SMALLEST_BLOCK_VOXELS)

@@ -71,6 +71,12 @@ class Scratch(Source):
     def read(self, box: Box) -> np.ndarray:
         return self._data[box] if isinstance(self._data, np.ndarray) else self._data.read(box)
 
+    def read_into(self, box: Box, out: np.ndarray) -> None:
+        if isinstance(self._data, np.ndarray):
+            out[...] = self._data[box]
+        else:
+            self._data.read_into(box, out)
+
     def write(self, box: Box, data: np.ndarray) -> None:
         if isinstance(self._data, np.ndarray):
             self._data[box] = data  # numpy skips this when `data` is the view that `read` gave
@@ -82,6 +88,17 @@ class Scratch(Source):
         """Free the disk space now: a traceback can keep this object alive for long."""
         if isinstance(self._data, RawArray):
             self._close()
+
+
+def cheap_to_reread(source: Source, job: Job, scratch: list[Scratch]) -> Source:
+    """For passes that read overlapping boxes: a decoded copy, if the source is compressed."""
+    source.prepare(job)
+    if not source.compressed:
+        return source
+    copy = Scratch(source.name, source.shape, source.dtype, job, share=0.5)
+    scratch.append(copy)
+    job.run_blocks("Reading", lambda box: copy.write(box, source.read(box)), source.plan(job))
+    return copy
 
 
 @contextmanager

@@ -1,0 +1,97 @@
+"""Two ways to repeat the V-cycle. Each step yields the squared norm of the true residual."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from ...kernels._transfer import dot
+from ._cycle import Level, VCycle, loader
+from ._planes import Planes
+from ._sweep import Sweeper
+
+
+def plain_cycles(cycle: VCycle) -> Iterator[float]:
+    parts: list[float] = []
+
+    def measure(_: slice, residual: np.ndarray, *others: np.ndarray) -> None:
+        parts.append(dot(residual.ravel(), residual.ravel()))
+
+    for index in count():
+        cycle.run(from_zero=index == 0, take_residual=measure)
+        yield sum(parts)
+        parts.clear()
+
+
+class ConjugateGradients:
+    """With the V-cycle as preconditioner, which then solves for the current residual.
+
+    The cycle is not quite symmetric, so each step minimises the energy over its output and the
+    previous step, rather than trusting the usual recurrence.
+    """
+
+    def __init__(
+        self, cycle: VCycle, finest: Level, sweeper: Sweeper, given: Planes, vectors: list[Planes]
+    ) -> None:
+        self._cycle, self._finest, self._sweeper, self._given = cycle, finest, sweeper, given
+        self.solution, self._step = vectors
+        self._step_energy = 0.0
+        self._started = False
+
+    def __iter__(self) -> Iterator[float]:
+        while True:
+            yield self._update(*self._search())
+
+    def _search(self) -> tuple[float, float]:
+        """How much to take of the cycle's output, and of the previous step."""
+        sums = np.zeros(4)
+
+        def measure(
+            sections: slice, left: np.ndarray, output: np.ndarray, residual: np.ndarray
+        ) -> None:
+            output, residual = output.ravel(), residual.ravel()
+            applied = np.subtract(residual, left.ravel(), out=left.ravel())
+            sums[:2] += dot(output, applied), dot(output, residual)
+            if self._started:
+                step = self._step.read(self._step.box(sections)).ravel()
+                sums[2:] += dot(step, applied), dot(step, residual)
+
+        self._cycle.run(from_zero=True, take_residual=measure)
+        energy, gain, shared, step_gain = sums
+        if not energy > 0:
+            return 0.0, 0.0
+        system = np.array([[energy, shared], [shared, self._step_energy]])
+        if energy * self._step_energy - shared**2 > 1e-6 * energy * self._step_energy:
+            amounts = np.linalg.solve(system, [gain, step_gain])
+        else:
+            amounts = np.array([gain / energy, 0])
+        self._step_energy = amounts @ system @ amounts
+        return float(amounts[0]), float(amounts[1])
+
+    def _update(self, of_output: float, of_step: float) -> float:
+        finest, parts = self._finest, []
+
+        def advance(sections: slice, out: np.ndarray) -> None:
+            box = self.solution.box(sections)
+            finest.solution.read_into(box, out)
+            out *= of_output
+            if self._started:
+                out += of_step * self._step.read(box)
+            self._step.write(box, out)
+            if self._started:
+                out += self.solution.read(box)
+            self.solution.write(box, out)
+
+        def keep(sections: slice, residual: np.ndarray, *_: np.ndarray) -> None:
+            finest.right_side.write(finest.right_side.box(sections), residual)
+            parts.append(dot(residual.ravel(), residual.ravel()))
+
+        self._sweeper.sweep(
+            finest.operator,
+            None,
+            load_solution=advance,
+            load_right_side=loader(self._given),
+            take_residual=keep,
+        )
+        self._started = True
+        return sum(parts)

@@ -1,0 +1,89 @@
+"""The pass that turns a problem into the finest level's right side and matrix."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._errors import EmgradError
+from ...kernels._transfer import dot
+from ...volume._boxes import Box, Shape, extent, widened, within
+from ...volume._job import Job
+from ._operators import Stored
+from ._planes import Planes
+from ._terms import Terms, matrix_planes, right_side
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    shape: Shape
+    terms: Callable[[Box, np.dtype], Terms]
+    """Of any box, from any thread. A weight is a number for all boxes, or an array for all."""
+
+
+class Totals:
+    """Sums over the problem: `alpha` and `values` per slice, and the squared right sides."""
+
+    def __init__(self, depth: int) -> None:
+        self.lock = threading.Lock()
+        self.weights = np.zeros(3)
+        self.alpha, self.values = np.zeros((2, depth))
+        self.start_squares = self.squares = 0.0
+
+
+def set_up(
+    problem: Problem, overlapping: tuple[int, ...], out: Planes, matrix: Stored | None, job: Job
+) -> Totals:
+    totals, dtype = Totals(problem.shape[0]), out.dtype
+
+    def squares(data: np.ndarray) -> float:
+        flat = data.ravel()
+        return dot(flat, flat)
+
+    def assemble(box: Box) -> None:
+        wide = widened(box, (1, 1, 1), problem.shape)
+        inner, shape = within(box, wide), extent(wide)
+        with np.errstate(over="ignore", invalid="ignore"):
+            given = problem.terms(wide, dtype)
+            terms = given.from_start()
+            side = np.ascontiguousarray(right_side(terms, shape, overlapping, dtype)[inner])
+            start_squares = full_squares = squares(side)
+            if given is not terms:
+                full_squares = squares(right_side(given, shape, overlapping, dtype)[inner])
+        if not np.isfinite(start_squares + full_squares):
+            raise EmgradError(
+                f"{problem.name}: values times weights exceed the range of {dtype}. "
+                'Rescale them, or use precision="float64".'
+            )
+        out.write(box, side)
+        if matrix is not None:
+            planes = matrix_planes(terms, shape, overlapping, matrix.offsets, dtype)
+            matrix.write(box, planes[inner[0], :, inner[1], inner[2]])
+        weights = [_slice_sums(weight, inner).sum() for weight in terms.weights]
+        alpha, values = _slice_sums(terms.alpha, inner), _slice_sums(terms.values, inner)
+        with totals.lock:
+            totals.weights += weights
+            totals.alpha[box[0]] += alpha
+            totals.values[box[0]] += values
+            totals.start_squares += start_squares
+            totals.squares += full_squares
+
+    arrays = 30 if matrix is None else 30 + 9 * len(overlapping) + 3 * matrix.plane_count
+    plan = job.plan(
+        problem.name,
+        problem.shape,
+        bytes_per_voxel=arrays * dtype.itemsize,
+        chunks=(16, 16, problem.shape[2]),
+        voxels=2**19,
+    )
+    job.run_blocks("Setting up", assemble, plan)
+    return totals
+
+
+def _slice_sums(data: float | np.ndarray | None, box: Box) -> np.ndarray:
+    if isinstance(data, np.ndarray):
+        return data[box].sum(axis=2).sum(axis=1, dtype=float)
+    depth, rows, columns = extent(box)
+    return np.full(depth, (data or 0) * rows * columns)
