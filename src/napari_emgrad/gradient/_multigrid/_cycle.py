@@ -5,7 +5,7 @@ from math import prod
 
 import numpy as np
 
-from ...kernels._relax import residuals
+from ...kernels._stencil import residuals
 from ...kernels._transfer import prolong, restrict
 from ._coarsening import Coarsening
 from ._operators import Operator
@@ -130,7 +130,7 @@ def _pseudo_inverse(operator: Operator) -> np.ndarray:
     for index in range(size):
         probe[...] = 0
         probe.reshape(count, size)[:, index] = -1
-        residuals(probe, zeros, stencil, 0, 0, rows, column)
+        residuals(probe, zeros, stencil, 0, column)
         matrices[:, index] = column.reshape(count, size)
     # Scaled to a unit diagonal, so that only rounding noise falls below the cut, not weak weights.
     diagonal = np.einsum("kii->ki", matrices)

@@ -1,19 +1,23 @@
 """The matrix of each level. Coarser ones are Galerkin products of the finer."""
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
 from scipy import sparse
 
-from ...kernels._relax import SEPARABLE, SEVEN_POINT, STORED, Stencil
+from ...kernels._stencil import SEPARABLE, SEVEN_POINT, STORED, Stencil, relax_stored
+from ...kernels._relax_uniform import relax_uniform
 from ...kernels._transfer import combine_planes
 from ...volume._boxes import Box, Shape, extent, overlap, whole, within
 from ...volume._job import Job
 from ...volume._scratch import Scratch
 from ._coarsening import INTERPOLATING, Coarsening, coarse_shape
 from ._terms import Offset, forward_offsets
+
+Relaxer = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+"""Takes fronts, lags and a band, as `relax_stored` describes them."""
 
 _HALO = 2  # how far from a coarse node the fine edges that touch its entries can start
 
@@ -22,6 +26,7 @@ class Uniform:
     """With constant weights, the matrix is a sum of products of one small matrix per axis."""
 
     plane_count = 0
+    splits_rows = True
 
     def __init__(
         self,
@@ -68,6 +73,10 @@ class Uniform:
     def stencil(self, planes: np.ndarray) -> Stencil:
         return self._stencil
 
+    def relaxer(self, u: np.ndarray, b: np.ndarray, planes: np.ndarray) -> Relaxer:
+        s = self._stencil
+        return partial(relax_uniform, u, b, s.weights, (s.z, s.y, s.x), s.kind == SEVEN_POINT)
+
     def load(self, sections: slice, planes: np.ndarray) -> None:
         """There is nothing to stream."""
 
@@ -79,6 +88,8 @@ def _diagonals(matrix: sparse.spmatrix) -> list[np.ndarray]:
 
 class Stored:
     """With weights that vary, each voxel has entries of its own, streamed like the vectors."""
+
+    splits_rows = False
 
     def __init__(
         self, name: str, shape: Shape, dtype: np.dtype, job: Job, *, coupled: bool, diagonal: bool
@@ -102,6 +113,9 @@ class Stored:
         unused = [np.empty((0, 0, 0), self.dtype)] * 3
         fields = (np.empty(0, self.dtype), *unused, planes, np.array(self.offsets, np.intp))
         return Stencil(STORED, self.shape[0], int(self.coupled), *fields)
+
+    def relaxer(self, u: np.ndarray, b: np.ndarray, planes: np.ndarray) -> Relaxer:
+        return partial(relax_stored, u, b, self.stencil(planes))
 
     def coarsened(self, coarsening: Coarsening, job: Job, scratch: list[Scratch]) -> "Stored":
         coarse = Stored(

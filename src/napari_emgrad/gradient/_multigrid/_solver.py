@@ -124,9 +124,10 @@ class _Solver:
         levels = self._levels(operator, right_side, totals)
         voxels = [prod(level.operator.shape) for level in levels[:-1]]
         self._total = 2 * sum(voxels) + voxels[0] * self._varying
-        threads = job.workers + _IO_THREADS if job.workers > 1 else 1
+        # Threads beyond the cores pay only if they wait for the disk.
+        threads = job.workers + _IO_THREADS * any(not a.resident_bytes for a in self._scratch)
         with ThreadPoolExecutor(threads, thread_name_prefix="emgrad") as pool:
-            sweeper = Sweeper(pool, job.workers, self._advance)
+            sweeper = Sweeper(pool, threads, self._advance)
             cycle = VCycle(levels, self._smoothing, sweeper)
             steps: Iterable[float] = plain_cycles(cycle)
             solution = levels[0].solution

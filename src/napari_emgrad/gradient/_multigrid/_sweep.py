@@ -13,7 +13,8 @@ from math import prod
 
 import numpy as np
 
-from ...kernels._relax import relax, residuals
+from ...kernels._stencil import residuals
+from ...kernels._relax_uniform import merge_rows, split_rows
 from ...volume._boxes import Shape
 from ._operators import Operator
 from ._planes import ring_segments
@@ -41,14 +42,64 @@ def _batch(shape: Shape) -> int:
 def window_voxels(shape: Shape, smoothing: Smoothing, plane_count: int, *, coupled: bool) -> int:
     """Of the rings, the residual, and the handlers' temporary slices."""
     batch = _batch(shape)
-    slots = min(3 * batch + (smoothing.iterations + 2) * coupled, shape[0])
-    return ((2 + plane_count) * slots + 4 * batch) * prod(shape[1:])
+    slots = min(3 * batch + (smoothing.iterations + 3) * coupled, shape[0])
+    return ((2 + plane_count) * slots + 3 * batch) * prod(shape[1:])
+
+
+class _Window:
+    """The rings of a pass. Each step loads one batch ahead of the front and retires one behind."""
+
+    def __init__(self, operator: Operator, smoothing: Smoothing | None) -> None:
+        self._depth, rows, columns = operator.shape
+        self.batch, self._reach = _batch(operator.shape), int(operator.coupled)
+        self.lags = np.zeros(0, np.intp)
+        if smoothing is not None:
+            self.lags = np.tile(
+                np.arange(1, smoothing.iterations + 1) * self._reach, smoothing.passes
+            )
+        self.lag = int(self.lags.max(initial=0))
+        self.trail = self.batch + self.lag + 2 * self._reach
+        self._split = operator.splits_rows and smoothing is not None
+        slots = min(2 * self.batch + self.trail + self._reach, self._depth)
+        self.u, self.b = np.empty((2, slots, rows, columns), operator.dtype)
+        self.planes = np.empty((slots, operator.plane_count, rows, columns), operator.dtype)
+        self._residual = np.empty((self.batch, rows, columns), operator.dtype)
+        self._stencil = operator.stencil(self.planes)
+
+    def behind(self, front: int, distance: int) -> slice:
+        start = front - distance
+        return slice(max(start, 0), max(min(start + self.batch, self._depth), 0))
+
+    def load(self, front: int, loader: Handler, ring: np.ndarray) -> None:
+        for run, part in ring_segments(ring, self.behind(front, -self.batch)):
+            loader(run, part)
+            if self._split:
+                split_rows(part)
+
+    def retire(
+        self, front: int, take_solution: Handler | None, take_residual: ResidualHandler | None
+    ) -> None:
+        # These are no longer even neighbours of a slice that is being relaxed.
+        for run, solution in ring_segments(self.u, self.behind(front, self.trail - self._reach)):
+            if self._split:
+                merge_rows(solution)
+            if take_solution is not None:
+                take_solution(run, solution)
+        if take_residual is None:
+            return
+        for run, given in ring_segments(self.b, self.behind(front, self.trail)):
+            if self._split:
+                merge_rows(given)
+            out, slot = self._residual[: len(given)], run.start % len(self.u)
+            residuals(self.u, self.b, self._stencil, run.start, out)
+            take_residual(run, out, self.u[slot : slot + len(out)], given)
 
 
 @dataclass(frozen=True)
 class Sweeper:
     pool: Executor
-    workers: int
+    threads: int
+    """Counting the calling one."""
     advance: Callable[[int], object]
     """Told of the voxels done. It may raise to cancel."""
 
@@ -63,72 +114,47 @@ class Sweeper:
         take_residual: ResidualHandler | None = None,
     ) -> None:
         depth, rows, columns = operator.shape
-        batch, reach = _batch(operator.shape), int(operator.coupled)
-        lags = np.zeros(0, np.intp)
-        if smoothing is not None:
-            lags = np.tile(np.arange(1, smoothing.iterations + 1) * reach, smoothing.passes)
-        lag = int(lags.max(initial=0))
-        slots = min(3 * batch + lag + 2 * reach, depth)
-        u, b = np.empty((2, slots, rows, columns), operator.dtype)
-        planes = np.empty((slots, operator.plane_count, rows, columns), operator.dtype)
-        residual = np.empty((batch if take_residual else 0, rows, columns), operator.dtype)
-        stencil = operator.stencil(planes)
+        window = _Window(operator, smoothing)
+        batch, lags = window.batch, window.lags
+        relax = operator.relaxer(window.u, window.b, window.planes)
         bands, seams = self._bands(rows, 2 * len(lags), shared=batch == 1)
-
-        def behind(front: int, distance: int) -> slice:
-            return slice(max(front - distance, 0), min(front - distance + batch, depth))
-
-        def hand(handler: Handler, ring: np.ndarray, sections: slice) -> None:
-            for run, part in ring_segments(ring, sections):
-                handler(run, part)
-
-        def finish(sections: slice) -> None:
-            assert take_residual is not None
-            for run, solution in ring_segments(u, sections):
-                out, slot = residual[: len(solution)], run.start % slots
-                residuals(u, b, stencil, run.start, 0, rows, out)
-                take_residual(run, out, solution, b[slot : slot + len(out)])
-
-        def transfers(front: int) -> list[Callable[[], object]]:
-            ahead, final = behind(front, -batch), behind(front, batch + lag)
-            tasks = [
-                partial(hand, load_solution, u, ahead),
-                partial(hand, load_right_side, b, ahead),
+        for front in range(-batch, depth + window.trail, batch):
+            fronts = np.arange(max(front, 0), min(front + batch, depth + window.lag))
+            busy = len(fronts) > 0 and len(lags) > 0
+            tasks: list[Callable[[], object]] = [
+                partial(window.retire, front, take_solution, take_residual),
+                *(partial(relax, fronts, lags, band) for band in (bands if busy else ())),
+                partial(window.load, front, load_solution, window.u),
+                partial(window.load, front, load_right_side, window.b),
             ]
             if operator.plane_count:
-                tasks.append(partial(hand, operator.load, planes, ahead))
-            if take_solution:
-                tasks.append(partial(hand, take_solution, u, final))
-            if take_residual:
-                tasks.insert(0, partial(finish, behind(front, batch + lag + reach)))
-            return list(tasks)
-
-        for front in range(-batch, depth + lag + reach + batch, batch):
-            fronts = np.arange(max(front, 0), min(front + batch, depth + lag))
-            relax_band = partial(relax, u, b, stencil, fronts, lags)
-            busy = len(fronts) and len(lags)
-            work = [partial(relax_band, band) for band in bands] if busy else []
+                tasks.append(partial(window.load, front, operator.load, window.planes))
             if batch == depth:  # one batch leaves nothing worth overlapping
-                for task in (*work, *transfers(front)):
+                for task in tasks:
                     task()
             else:
-                self._together([*work, *transfers(front)])
+                self._together(tasks)
             for seam in seams if busy else ():
-                relax_band(seam)
-            now = behind(front, lag)
-            self.advance(max(0, now.stop - now.start) * rows * columns)
+                relax(fronts, lags, seam)
+            self.advance(len(range(depth)[window.behind(front, window.lag)]) * rows * columns)
 
     def _bands(self, rows: int, steps: int, *, shared: bool) -> tuple[np.ndarray, np.ndarray]:
-        count = max(1, min(self.workers, rows // (2 * steps + 2))) if shared else 1
+        count = max(1, min(self.threads, rows // (2 * steps + 2))) if shared else 1
         cuts = [rows * index // count for index in range(count + 1)]
         bands = [(top, end, top > 0, -(end < rows)) for top, end in pairwise(cuts)]
         return np.array(bands), np.array([(cut, cut, -1, 1) for cut in cuts[1:-1]])
 
     def _together(self, tasks: Sequence[Callable[[], object]]) -> None:
-        futures = [self.pool.submit(task) for task in tasks[1:]]
+        waiting = iter(tasks)
+
+        def drain() -> None:
+            for task in waiting:
+                task()
+
+        helpers = [self.pool.submit(drain) for _ in range(min(self.threads, len(tasks)) - 1)]
         try:
-            tasks[0]()
+            drain()
         finally:
-            wait(futures)
-        for future in futures:
-            future.result()
+            wait(helpers)
+        for helper in helpers:
+            helper.result()

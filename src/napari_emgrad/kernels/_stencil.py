@@ -1,4 +1,4 @@
-"""Gauss-Seidel relaxation and residuals, row by row, on rings of slices.
+"""Residuals of every operator, and Gauss-Seidel relaxation of stored ones, on rings of slices.
 
 Slice ``z`` of a ring is at index ``z % len(ring)``. Voxels have four colours in a slice, by the
 parity of y and x, so the rows of one parity are independent of each other.
@@ -31,8 +31,8 @@ class Stencil(NamedTuple):
     """Half of the neighbours, as (z, y, x), starting with (0, 0, 1); the matrix is symmetric."""
 
 
-# Rows of the work array. All but the last three are padded by one at each end.
-_RESIDUAL, _WITH_MASS, _WITH_STIFFNESS, _DIAGONAL, _OWN, _LEFT, _RIGHT = range(7)
+# Rows of the work array. Each is padded by one at both ends.
+_RESIDUAL, _WITH_MASS, _WITH_STIFFNESS, _DIAGONAL = range(4)
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
@@ -79,21 +79,21 @@ def _row_factors(op: Stencil, z: int, y: int, j: int, k: int) -> tuple[float, fl
 @njit(nogil=True, cache=True, fastmath={"contract"})
 def _separable(u: np.ndarray, b: np.ndarray, op: Stencil, z: int, y: int, work: np.ndarray) -> None:
     slots, rows, columns = u.shape
-    first, second = work[_WITH_MASS], work[_WITH_STIFFNESS]
+    first, second, centre = work[_WITH_MASS], work[_WITH_STIFFNESS], u[z % slots, y]
+    # Differences from the centre, so that rounded factors cannot act like a small alpha.
+    own = op.weights[3] * op.z[0, :, z].sum() * op.y[0, :, y].sum()
+    for x in range(columns):
+        first[x + 1], second[x + 1] = own * centre[x], 0
     for j in range(1 - op.reach, 2 + op.reach):
         slot = min(max(z + j - 1, 0), op.depth - 1) % slots
         north, here, south = u[slot, max(y - 1, 0)], u[slot, y], u[slot, min(y + 1, rows - 1)]
         m0, k0 = _row_factors(op, z, y, j, 0)
         m1, k1 = _row_factors(op, z, y, j, 1)
         m2, k2 = _row_factors(op, z, y, j, 2)
-        if j == 1 - op.reach:
-            for x in range(columns):
-                first[x + 1] = m0 * north[x] + m1 * here[x] + m2 * south[x]
-                second[x + 1] = k0 * north[x] + k1 * here[x] + k2 * south[x]
-        else:
-            for x in range(columns):
-                first[x + 1] = first[x + 1] + m0 * north[x] + m1 * here[x] + m2 * south[x]
-                second[x + 1] = second[x + 1] + k0 * north[x] + k1 * here[x] + k2 * south[x]
+        for x in range(columns):
+            a, c, d, middle = north[x], here[x], south[x], centre[x]
+            first[x + 1] += m0 * (a - middle) + m1 * (c - middle) + m2 * (d - middle)
+            second[x + 1] += k0 * a + k1 * c + k2 * d
     given, out, t = b[z % len(b), y], work[_RESIDUAL], op.x
     for x in range(columns):
         out[x + 1] = (
@@ -140,50 +140,33 @@ def _row_residual(
         _stored(u, b, op, z, y, work)
 
 
-@njit(nogil=True, cache=True, error_model="numpy")
-def _prepare_update(work: np.ndarray) -> None:
-    """Turn the row's three diagonals into taps that relax its even and then its odd voxels."""
-    inverse, own, left, right = work[_DIAGONAL], work[_OWN], work[_LEFT], work[_RIGHT]
+@njit(nogil=True, cache=True, fastmath={"contract"}, error_model="numpy")
+def _update_row(here: np.ndarray, beside: np.ndarray, work: np.ndarray) -> None:
+    """Relax the even voxels and then the odd ones, from the residual before either."""
+    residual, inverse, change, entries = (
+        work[_RESIDUAL],
+        work[_DIAGONAL],
+        work[_WITH_MASS],
+        work[_WITH_STIFFNESS],
+    )
     zero, one = work.dtype.type(0), work.dtype.type(1)
-    for x in range(len(own) - 2):
-        own[x] = inverse[x + 1] = one / inverse[x + 1] if inverse[x + 1] > 1e-30 else zero
-    for x in range(len(own) - 2):
-        odd = own[x] if x & 1 else zero
-        left[x] *= -odd * inverse[x]
-        right[x] *= -odd * inverse[x + 2]
-
-
-@njit(nogil=True, cache=True)
-def _prepare_stored(beside: np.ndarray, here: np.ndarray, work: np.ndarray) -> None:
     for x in range(len(here)):
-        work[_RIGHT, x] = work[_LEFT, x + 1] = beside[x]
-    _prepare_update(work)
-    for x in range(len(here)):  # a voxel that nothing ties keeps its start value
-        here[x] = here[x] if work[_OWN, x] != 0 else work[_OWN, x]
-
-
-@njit(nogil=True, cache=True)
-def _prepare_uniform(matrices: np.ndarray, mass: float, stiffness: float, work: np.ndarray) -> None:
-    for x in range(matrices.shape[2]):
-        work[_LEFT, x] = mass * matrices[0, 0, x] + stiffness * matrices[1, 0, x]
-        work[_DIAGONAL, x + 1] = mass * matrices[0, 1, x] + stiffness * matrices[1, 1, x]
-        work[_RIGHT, x] = mass * matrices[0, 2, x] + stiffness * matrices[1, 2, x]
-    _prepare_update(work)
-
-
-@njit(nogil=True, cache=True, fastmath={"contract"})
-def _update(here: np.ndarray, work: np.ndarray) -> None:
+        inverse[x + 1] = one / inverse[x + 1] if inverse[x + 1] > 1e-30 else zero
+        change[x + 1], entries[x + 1] = inverse[x + 1] * residual[x + 1], beside[x]
     for x in range(len(here)):
-        here[x] += (
-            work[_OWN, x] * work[_RESIDUAL, x + 1]
-            + work[_LEFT, x] * work[_RESIDUAL, x]
-            + work[_RIGHT, x] * work[_RESIDUAL, x + 2]
-        )
+        from_even = entries[x] * change[x] + entries[x + 1] * change[x + 2]
+        value = here[x] + change[x + 1] - (inverse[x + 1] * from_even if x & 1 else zero)
+        here[x] = value if inverse[x + 1] != 0 else zero  # what nothing ties keeps its start value
 
 
 @njit(nogil=True, cache=True)
-def relax(
-    u: np.ndarray, b: np.ndarray, op: Stencil, fronts: np.ndarray, lags: np.ndarray, band: np.ndarray
+def relax_stored(
+    u: np.ndarray,
+    b: np.ndarray,
+    op: Stencil,
+    fronts: np.ndarray,
+    lags: np.ndarray,
+    band: np.ndarray,
 ) -> None:
     """For each front, relax the slices `lags` behind it in turn: even rows, then odd rows.
 
@@ -191,8 +174,7 @@ def relax(
     that shrink, followed by seams that grow, give exactly the result of whole slices.
     """
     top, end, top_slope, end_slope = band[0], band[1], band[2], band[3]
-    work, steps = np.zeros((7, u.shape[2] + 2), u.dtype), 2 * len(lags)
-    prepared = (u.dtype.type(np.nan), u.dtype.type(np.nan))
+    work, steps = np.zeros((4, u.shape[2] + 2), u.dtype), 2 * len(lags)
     for front in fronts:
         # Each step trails the last by one row, so the rows stay in the cache for all steps.
         for lead in range(top + top % 2, end + 2 * steps, 2):
@@ -200,24 +182,16 @@ def relax(
                 z, y = front - lags[step // 2], lead - step
                 if not (0 <= z < op.depth and top + top_slope * step <= y < end + end_slope * step):
                     continue
-                _row_residual(u, b, op, z, y, work)
-                here = u[z % len(u), y]
-                if op.kind == STORED:
-                    _prepare_stored(op.planes[z % len(op.planes), 1, y], here, work)
-                elif _row_factors(op, z, y, 1, 1) != prepared:  # most rows are alike
-                    prepared = _row_factors(op, z, y, 1, 1)
-                    _prepare_uniform(op.x, prepared[0], prepared[1], work)
-                _update(here, work)
+                _stored(u, b, op, z, y, work)
+                _update_row(u[z % len(u), y], op.planes[z % len(op.planes), 1, y], work)
 
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
-def residuals(
-    u: np.ndarray, b: np.ndarray, op: Stencil, first: int, top: int, bottom: int, out: np.ndarray
-) -> None:
-    """``b - A u`` for the rows from `top` to `bottom` of the slices from `first` on."""
-    work = np.zeros((7, u.shape[2] + 2), u.dtype)
+def residuals(u: np.ndarray, b: np.ndarray, op: Stencil, first: int, out: np.ndarray) -> None:
+    """``b - A u`` for the slices from `first` on."""
+    work = np.zeros((4, u.shape[2] + 2), u.dtype)
     for index in range(len(out)):
-        for y in range(top, bottom):
+        for y in range(u.shape[1]):
             _row_residual(u, b, op, first + index, y, work)
             for x in range(u.shape[2]):
                 out[index, y, x] = work[_RESIDUAL, x + 1]
