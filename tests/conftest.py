@@ -1,4 +1,5 @@
 import os
+import threading
 from pathlib import Path
 
 import pytest
@@ -33,3 +34,17 @@ def shared():
 @pytest.fixture(scope="session")
 def kasthuri(shared):
     return shared / "data/em-kasthuri-z00-49/raw"
+
+
+@pytest.fixture
+def viewer(make_napari_viewer):
+    return make_napari_viewer(show=True)
+
+
+@pytest.fixture
+def dock(viewer, qtbot):
+    """Opens a widget by its name in the manifest, and lets its workers end before the viewer."""
+    yield lambda name: viewer.window.add_plugin_dock_widget("napari-emgrad", name)[1]
+    qtbot.waitUntil(
+        lambda: "emgrad-task" not in {t.name for t in threading.enumerate()}, timeout=60_000
+    )

@@ -75,3 +75,12 @@ class Counting:
     def pattern(z, y, x):
         z, y, x = (np.asarray(axis).astype("u1") for axis in (z, y, x))
         return (z[:, None, None] + y[:, None] + x) | 1
+
+
+def margins(shape, widest=60, seed=0):
+    """A mask of margins that move from slice to slice, with one slice lost."""
+    random, mask = np.random.default_rng(seed), np.ones(shape, bool)
+    for z, plane in enumerate(mask):
+        top, bottom, left, right = random.integers(0, widest + 1, 4)
+        plane[top : shape[1] - bottom, left : shape[2] - right] = z == shape[0] // 3
+    return mask

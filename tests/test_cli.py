@@ -73,13 +73,39 @@ def test_convert(capsys):
         ("--alpha paper --beta-z 2 --memory 1GB", {"alpha": 0.01, "beta_z": 2}),
         ("--method exact --match-contrast", {"method": "exact", "match_contrast": True}),
         ("--diffuse-only", {"diffuse_only": True}),
+        ("--nodata 128", {"nodata": 128}),
+        ("--nodata mask.npy", {"nodata": STACK > 150}),
+        ("--nodata None --method multigrid", {"method": "multigrid"}),
     ],
 )
 def test_deflicker_is_the_function(capsys, flags, keywords):
+    np.save("mask.npy", STACK > 150)
     assert main(["deflicker", "in", "out.tif", *flags.split()]) == 0
     expected = eg.deflicker(STACK, **keywords)
     np.testing.assert_array_equal(eg.open_volume("out.tif"), expected)
     assert f"{100 * expected.clipped_share:.3g}% of the values" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "function", "keywords"),
+    [
+        ("", "suppress_gradients", {}),
+        ("--kind amplify --gain 3 --cycles 3", "amplify_gradients", {"gain": 3, "cycles": 3}),
+        ("--kind compress --precision float16", "compress_range", {"precision": "float16"}),
+        ("--kind diffuse --beta-z 0", "diffuse_edge_aware", {"beta_z": 0}),
+    ],
+)
+def test_filter_is_the_function(capsys, flags, function, keywords):
+    assert main(["filter", "in", "out.tif", *flags.split()]) == 0
+    np.testing.assert_array_equal(
+        eg.open_volume("out.tif"), getattr(eg, function)(STACK, **keywords)
+    )
+    assert "Residual after each cycle" in capsys.readouterr().out
+
+
+def test_a_setting_of_another_filter_is_refused(capsys):
+    assert main(["filter", "in", "out.tif", "--kind", "amplify", "--sigma", "3"]) == 1
+    assert "has no sigma" in capsys.readouterr().err
 
 
 def test_a_bad_output_is_found_before_the_work(capsys):

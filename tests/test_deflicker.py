@@ -63,7 +63,7 @@ def hard_case(kind, shape):
 )
 def test_fast_is_close_to_exact_at_any_shape(kind, shape, alpha, beta_z):
     stack = hard_case(kind, shape).astype("f4")
-    result = run(stack, alpha=alpha, beta_z=beta_z)
+    result = run(stack, alpha=alpha, beta_z=beta_z, nodata=None)
     assert_within_the_promise(result, eigen_deflicker(stack, alpha, beta_z))
 
 
@@ -104,7 +104,18 @@ def test_colour_is_corrected_per_channel_and_alpha_is_kept():
     np.testing.assert_array_equal(result[..., 3], stack[..., 3])
 
 
-@pytest.mark.parametrize("method", ["fast", "exact"])
+@pytest.mark.parametrize(
+    "options", [{}, {"alpha": 0.01, "match_contrast": True}, {"diffuse_only": True}]
+)
+@pytest.mark.parametrize("shape", [(9, 301, 270), (40, 33, 20), (2, 1, 50)])
+def test_multigrid_is_close_to_exact(shape, options):
+    stack = flickering(shape, "f4")
+    assert (
+        rms(run(stack, method="multigrid", **options) - run(stack, method="exact", **options)) < 0.1
+    )
+
+
+@pytest.mark.parametrize("method", ["fast", "exact", "multigrid"])
 def test_what_cannot_flicker_is_unchanged(method):
     stack = flickering((3, 300, 290))
     np.testing.assert_array_equal(run(stack[:1], method=method), stack[:1])
@@ -229,7 +240,7 @@ def test_values_that_are_not_finite_name_their_file(tmp_path, value, method):
     stack = flickering((4, 300, 300), "f4")
     stack[2, -1, -1] = value
     with pytest.raises(eg.EmgradError, match=r"s2\.tif: holds NaN or infinite"):
-        eg.deflicker(eg.open_volume(save_slices(tmp_path, stack)), method=method)
+        eg.deflicker(eg.open_volume(save_slices(tmp_path, stack)), method=method, nodata=None)
 
 
 @pytest.mark.parametrize(
@@ -240,6 +251,9 @@ def test_values_that_are_not_finite_name_their_file(tmp_path, value, method):
         {"alpha": "strong"},
         {"beta_z": -1},
         {"method": "slow"},
+        {"nodata": "zeros"},
+        {"nodata": -1},
+        {"nodata": np.zeros((2, 5, 6))},
         {"workers": 0},
         {"memory": "lots"},
     ],

@@ -11,22 +11,14 @@ from napari_emgrad.gui._layers import layer_data
 from napari_emgrad.volume._volume import as_stack
 
 from reference import eigen_deflicker, step
-from stacks import Counting, flickering
+from stacks import Counting, flickering, margins
 
 STACK = flickering((8, 300, 290))
 
 
 @pytest.fixture
-def viewer(make_napari_viewer):
-    return make_napari_viewer(show=True)
-
-
-@pytest.fixture
-def widget(viewer, qtbot):
-    yield viewer.window.add_plugin_dock_widget("napari-emgrad", "Deflicker")[1]
-    qtbot.waitUntil(
-        lambda: "emgrad-task" not in {t.name for t in threading.enumerate()}, timeout=60_000
-    )
+def widget(dock):
+    return dock("Deflicker")
 
 
 @pytest.fixture
@@ -136,6 +128,27 @@ def test_removing_the_layer_forgets_its_result(viewer, widget, settle):
     del viewer.layers[0]
     assert not widget.export_button.enabled
     assert not widget.comparison.images
+
+
+def test_what_is_missing_is_shown_and_can_be_chosen(viewer, widget, settle):
+    missing, fold = margins(STACK.shape, 30), np.zeros(STACK.shape, "u1")
+    fold[2, 100:120] = 7
+    viewer.add_image(np.where(missing, 0, STACK), name="raw")
+    labels = viewer.add_labels(fold)
+    widget.deflicker_button.native.click()
+    settle()
+    np.testing.assert_array_equal(viewer.layers["raw missing"].data[0], missing)
+    assert f"{100 * missing.mean():.3g}%" in widget.jobs.message.value
+    widget.nodata.value, widget.nodata_mask.value = "mask", labels
+    settle()
+    np.testing.assert_array_equal(viewer.layers["raw missing"].data[0], fold > 0)
+    labels.data[3, :9] = 1
+    widget.deflicker_button.native.click()
+    settle()
+    np.testing.assert_array_equal(viewer.layers["raw missing"].data[0], labels.data > 0)
+    widget.nodata.value = "none"
+    settle()
+    assert "raw missing" not in viewer.layers
 
 
 def test_kasthuri_through_the_widget(viewer, widget, settle, kasthuri, tmp_path):

@@ -13,6 +13,7 @@ import napari_emgrad as eg
 from napari_emgrad.cli._main import main
 
 from reference import rms, step
+from stacks import margins
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +38,31 @@ def test_against_the_oracle(kasthuri, oracle, shape, alpha):
     assert rms(error) <= 0.25
     assert abs(error).max() <= 2
     np.testing.assert_allclose(eg.deflicker(crop, alpha=alpha, method="exact"), expected, atol=2e-3)
+
+
+def test_multigrid_against_the_oracle(kasthuri, oracle):
+    crop = np.asarray(eg.open_volume(kasthuri).levels[0][:, :499, :401], "f4")
+    assert rms(np.asarray(eg.deflicker(crop, method="multigrid")) - oracle(crop)) <= 0.5
+
+
+@pytest.mark.parametrize(
+    ("discretization", "rate"), [("constant", 0.23), ("hybrid", 0.11), ("linear", 0.04)]
+)
+def test_the_residual_decays_as_fast_as_in_the_paper(kasthuri, discretization, rate):
+    crop = np.asarray(eg.open_volume(kasthuri).levels[0][:, :384, :384], float)
+    gradients = [None, *(np.diff(crop, axis=axis, append=0) for axis in (1, 2))]
+    options = {"discretization": discretization, "cycles": 4, "precision": "float64"}
+    residuals = np.array([1, *eg.solve_poisson(crop, gradients, **options).residuals])
+    assert (residuals[1:] / residuals[:-1]).max() <= rate
+
+
+def test_margins_and_a_blank_slice_in_kasthuri(kasthuri):
+    complete = np.asarray(eg.open_volume(kasthuri).levels[0][:, :512, :512])
+    expected, missing = eg.deflicker(complete), margins(complete.shape)
+    assert expected.missing_share == 0
+    result = np.asarray(eg.deflicker(np.where(missing, 0, complete)))
+    assert not result[missing].any()
+    assert rms((result - np.asarray(expected, float))[~missing]) <= 3
 
 
 def test_files_from_other_programs(shared):

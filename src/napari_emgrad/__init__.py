@@ -12,6 +12,12 @@ if TYPE_CHECKING:
     from .formats._open import open_volume
     from .formats._write import write_volume
     from .gradient._deflicker import deflicker
+    from .gradient._filters import (
+        amplify_gradients,
+        compress_range,
+        diffuse_edge_aware,
+        suppress_gradients,
+    )
     from .gradient._poisson import solve_poisson
     from .volume._volume import Volume
 
@@ -20,14 +26,22 @@ __all__ = [
     "EmgradError",
     "EmgradWarning",
     "Volume",
+    "amplify_gradients",
+    "compress_range",
     "deflicker",
+    "diffuse_edge_aware",
     "open_volume",
     "solve_poisson",
+    "suppress_gradients",
     "write_volume",
 ]
 
 _MODULE_OF = {
     "Volume": ".volume._volume",
+    "amplify_gradients": ".gradient._filters",
+    "compress_range": ".gradient._filters",
+    "diffuse_edge_aware": ".gradient._filters",
+    "suppress_gradients": ".gradient._filters",
     "deflicker": ".gradient._deflicker",
     "open_volume": ".formats._open",
     "solve_poisson": ".gradient._poisson",

@@ -18,6 +18,27 @@ MOST_CYCLES = 100
 CONVERGED_RESIDUAL = 0.01
 """Above this, a solution is reported as unconverged even if no tolerance was given."""
 
+FILTERS = {
+    "suppress": {"gain": 1.25, "sigma": 5.0, "alpha": 0.001, "beta_z": 0.1},
+    "amplify": {"gain": 1.5, "alpha": 0.02, "beta_z": 0.1},
+    "compress": {"ratio": 0.4, "sigma": 20.0, "alpha": 0.001, "beta_z": 0.1},
+    "diffuse": {"sigma": 4.0, "smoothing": 1.0, "alpha": 0.05, "beta_z": 0.1},
+}
+FILTER = "suppress"
+FILTER_HELP = {
+    "suppress": "remove noise by suppressing small gradients",
+    "amplify": "sharpen by amplifying gradients",
+    "compress": "compress the dynamic range and keep faint detail",
+    "diffuse": "smooth, but not across edges",
+    "gain": "factor on the gradients",
+    "ratio": "share of their contrast that strong and wide structures keep",
+    "sigma": "what counts as a large gradient, in grey levels per pixel",
+    "smoothing": "blur before edges are found, in pixels",
+    "alpha": "structures wider than 1/sqrt(alpha) pixels follow the image",
+    "beta_z": "weight along z, against 1 within a slice",
+}
+LARGEST_SMOOTHING = 10
+
 OUTPUT_FORMATS = ("ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc")
 
 MAX_SECTIONS = 1_000_000

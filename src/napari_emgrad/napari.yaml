@@ -25,6 +25,9 @@ contributions:
     - id: napari-emgrad.deflicker
       title: Remove slice-to-slice flicker
       python_name: napari_emgrad.gui._deflicker_widget:DeflickerWidget
+    - id: napari-emgrad.filter
+      title: Apply a gradient-domain filter
+      python_name: napari_emgrad.gui._filter_widget:FilterWidget
   readers:
     - command: napari-emgrad.get_reader
       accepts_directories: true
@@ -69,3 +72,5 @@ contributions:
   widgets:
     - command: napari-emgrad.deflicker
       display_name: Deflicker
+    - command: napari-emgrad.filter
+      display_name: Gradient filter

@@ -6,13 +6,14 @@ import time
 from argparse import Namespace
 from typing import Any
 
+from .._defaults import FILTERS
 from .._progress import format_duration
 from .._units import format_bytes, format_shape
 from ..formats._open import open_stack
 from ..formats._write import plan_output, write_volume
 from ..volume._job import Job
 from ..volume._stack import Stack
-from ..volume._volume import Volume
+from ..volume._volume import Volume, as_stack
 from ._console import say, show_progress
 
 
@@ -80,15 +81,54 @@ def deflicker(options: Namespace) -> None:
     stack = _open(options.input, options)
     plan_output(stack, options.output, options.format, options.overwrite)
     settings = _keywords(options, "alpha", "beta_z", "method", "match_contrast", "diffuse_only")
+    settings["nodata"] = _nodata(options.nodata)
+    if isinstance(mask := settings["nodata"], Volume):
+        plan_output(as_stack(mask), options.output, options.format, options.overwrite, space=False)
     limits = _keywords(options, "memory", "workers")
     with show_progress() as progress:
         result = run_filter(Volume(stack), **settings, **limits, progress=progress)
         _write(result, options, progress)
     _report(result, options, start)
+    _report_clipping(result)
+    if result.missing_share:
+        say(f"Left alone as missing: {100 * result.missing_share:.3g}% of the voxels.")
+
+
+def _nodata(text: str) -> Any:
+    words = {"auto": "auto", "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        return float(text)
+    except ValueError:
+        return Volume(open_stack(text))
+
+
+def filter(options: Namespace) -> None:
+    from ..gradient._filters import filter_stack
+    from ..gradient._multigrid._solver import Options
+
+    start = time.monotonic()
+    stack = _open(options.input, options)
+    plan_output(stack, options.output, options.format, options.overwrite)
+    names = {name for settings in FILTERS.values() for name in settings}
+    given = {name: value for name, value in _keywords(options, *names).items() if value is not None}
+    solver = Options(**_keywords(options, "discretization", "cycles", "tolerance", "precision"))
+    with show_progress() as progress:
+        job = Job(options.memory, options.workers, progress)
+        result, problem = filter_stack(stack, options.kind, given, solver, job)
+        _write(result, options, progress)
+    _report(result, options, start)
+    say("Residual after each cycle: " + ", ".join(f"{r:.2g}" for r in result.residuals) + ".")
+    _report_clipping(result)
+    if problem:
+        say(f"emgrad: note: {problem}", sys.stderr)
+
+
+def _report_clipping(result: Any) -> None:
     if result.dtype.kind != "f":
-        say(
-            f"Clipped to the {result.dtype} range: {100 * result.clipped_share:.3g}% of the values."
-        )
+        share = 100 * result.clipped_share
+        say(f"Clipped to the {result.dtype} range: {share:.3g}% of the values.")
 
 
 def demo(options: Namespace) -> None:

@@ -48,6 +48,10 @@ def build_parser() -> ArgumentParser:
     deflicker = command("deflicker", "Remove slice-to-slice flicker and save the result.")
     _add_deflicker(deflicker)
     _add_job(deflicker)
+
+    filter_ = command("filter", "Apply a gradient-domain filter and save the result.")
+    _add_filter(filter_)
+    _add_job(filter_)
     return parser
 
 
@@ -88,11 +92,47 @@ def _add_deflicker(parser: ArgumentParser) -> None:
         "--method",
         choices=_defaults.METHODS,
         default=_defaults.METHOD,
-        help="solve on a coarse grid, or at full resolution (%(default)s)",
+        help="solve on a coarse grid, at full resolution, or iteratively (%(default)s)",
     )
     parser.add_argument(
         "--match-contrast", action="store_true", help="first even out the contrast of the slices"
     )
     parser.add_argument(
+        "--nodata",
+        default=_defaults.NODATA,
+        metavar="WHAT",
+        help="voxels to leave alone: auto (margins, blank slices, NaN), none, a value, or the path "
+        "of a mask (%(default)s)",
+    )
+    parser.add_argument(
         "--diffuse-only", action="store_true", help="save the diffused stack, without screening"
+    )
+
+
+def _add_filter(parser: ArgumentParser) -> None:
+    filters, explained = _defaults.FILTERS, _defaults.FILTER_HELP
+    kinds = "; ".join(f"{kind}: {explained[kind]}" for kind in filters)
+    parser.add_argument(
+        "--kind", choices=filters, default=_defaults.FILTER, help=f"{kinds} (%(default)s)"
+    )
+    for name in (name for name in explained if name not in filters):
+        defaults = ", ".join(
+            f"{kind} {own[name]:g}" for kind, own in filters.items() if name in own
+        )
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", type=float, help=f"{explained[name]} ({defaults})"
+        )
+    parser.add_argument(
+        "--discretization",
+        choices=_defaults.DISCRETIZATIONS,
+        default=_defaults.DISCRETIZATION,
+        help="of the solver (%(default)s)",
+    )
+    parser.add_argument("--cycles", type=int, metavar="N", help=f"V-cycles ({_defaults.CYCLES})")
+    parser.add_argument("--tolerance", type=float, help="cycle until the residual is this small")
+    parser.add_argument(
+        "--precision",
+        choices=_defaults.PRECISIONS,
+        default=_defaults.PRECISION,
+        help="float16 halves the scratch space (%(default)s)",
     )

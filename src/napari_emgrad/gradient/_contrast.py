@@ -6,6 +6,7 @@ from ..volume._boxes import Box, ceil_div
 from ..volume._job import Job
 from ..volume._scratch import Scratch
 from ..volume._source import Source
+from ._missing import Missing
 
 _SAMPLE_PIXELS = 2**16
 _TRIMMED_SHARE = 0.05
@@ -30,14 +31,20 @@ class ContrastSample:
         if picked.size:
             self.pixels.write((box[0], rows, columns), picked)
 
-    def gains(self, channels: int, job: Job) -> np.ndarray:
+    def gains(self, channels: int, missing: Missing, job: Job) -> np.ndarray:
         """Per channel and slice. Blank slices keep a gain of 1."""
         depth, rows, columns = self.pixels.shape[:3]
         spreads = np.zeros((channels, depth))
 
         def measure(z: int) -> None:
             plane = self.pixels.read((slice(z, z + 1), slice(0, rows), slice(0, columns)))
-            for channel, values in enumerate(plane.reshape(rows * columns, -1).T[:channels]):
+            absent = missing.find(
+                z, self._step * np.arange(rows), self._step * np.arange(columns), plane[0]
+            )
+            pixels = plane.reshape(rows * columns, -1)
+            for channel, values in enumerate(
+                (pixels if absent is None else pixels[~absent.ravel()]).T[:channels]
+            ):
                 spreads[channel, z] = _spread(values)
 
         job.run("Measuring contrast", measure, range(depth), depth)
@@ -55,7 +62,7 @@ def _spread(values: np.ndarray) -> float:
     ignores dirt. The extreme values are margins or saturation, so they do not count at all.
     """
     ordered = np.sort(values.astype(np.float64))
-    inner = ordered[(ordered > ordered[0]) & (ordered < ordered[-1])]
+    inner = ordered[(ordered > ordered[:1]) & (ordered < ordered[-1:])]
     if len(inner) < _FEWEST_PIXELS:
         return 0.0
     tail, half = int(len(inner) * _TRIMMED_SHARE), len(inner) // 2

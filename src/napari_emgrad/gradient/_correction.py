@@ -1,6 +1,7 @@
 """A solved correction, applied lazily to any box of any level."""
 
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, floor, prod
 
@@ -10,9 +11,9 @@ from ..kernels._average import Footprints, average_cells, box_footprints
 from ..kernels._interpolate import Taps, add_field, identity_taps, spline_taps
 from ..volume._boxes import Box, blocks, extent, within
 from ..volume._job import Job
-from ..volume._scratch import Scratch
 from ..volume._source import FillingSource, Source
 from ._cells import Cells, Grid
+from ._missing import Missing, pixel_centres
 
 _CELLS_AT_ONCE = 2**21
 
@@ -48,8 +49,10 @@ class Correction:
     """The filtered stack is ``gains * image + fields``, with one of each per channel."""
 
     grid: Grid
-    fields: list[Scratch]
+    fields: Sequence[Source]
     gains: np.ndarray
+    missing: Missing | None = None
+    """Voxels that stay as they are."""
 
     def apply(self, image: np.ndarray, box: Box, factor: tuple[float, ...], out: np.ndarray) -> int:
         """Correct the voxels of `box`, on a level with `factor`. Returns how many were clipped."""
@@ -59,23 +62,29 @@ class Correction:
         band = max(1, int(_CELLS_AT_ONCE / (extent(box)[2] * cells_per_pixel)))
         dtype = self.fields[0].dtype
         columns = _Axis.of(self.grid[1], box[2], factor[2], dtype)
+        full_shape = (self.gains.shape[1], self.grid[0].pixels, self.grid[1].pixels)
         clipped = 0
         for part in blocks(box, (box[0].stop, band, box[2].stop)):
             rows = _Axis.of(self.grid[0], part[1], factor[1], dtype)
-            for z in range(box[0].start, box[0].stop):
+            zs, ys, xs = map(pixel_centres, part, factor, full_shape)
+            for index, z in enumerate(range(box[0].start, box[0].stop)):
+                where = (index, within(part, box)[1])
+                pixels, target = image[where], out[where]
+                keep = self.missing.find(int(zs[index]), ys, xs, pixels) if self.missing else None
                 sections = self._sections(z, factor[0])
                 for channel, store in enumerate(self.fields):
                     field = store.read((sections, rows.cells, columns.cells))
                     if factor[1] > self.grid[0].width or factor[2] > self.grid[1].width:
                         field = average_cells(field, rows.areas, columns.areas)
-                    where = (z - box[0].start, within(part, box)[1], slice(None), channel)
+                    plane = (..., channel)[: image.ndim - 2]
                     clipped += add_field(
-                        image[where[: image.ndim]],
+                        pixels[plane],
                         self.gains[channel, sections].mean(),
                         field[0] if len(field) == 1 else field.mean(axis=0),
                         rows.taps,
                         columns.taps,
-                        out[where[: image.ndim]],
+                        target[plane],
+                        keep,
                     )
         return clipped
 

@@ -1,6 +1,7 @@
 """`deflicker`: anisotropic diffusion, then screened-Poisson blending."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,22 +16,18 @@ from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
 from ._cells import choose_grid
 from ._contrast import ContrastSample
-from ._correction import Corrected, Correction
-from ._reduce import Observer, corrected_channels, reduce_stack
+from ._correction import Correction
+from ._missing import MissingMask, Nodata, checked_nodata, describe_nodata
+from ._reduce import Observer, Reduction, reduce_stack
+from ._results import CorrectedVolume, corrected_stack
 from ._settings import Settings
 from ._spectral import solve_in_place
 
 
-class Deflickered(Volume):
-    @property
-    def clipped_share(self) -> float:
-        """The share of values that left the data type's range and were clipped.
-
-        Counted while the volume is written or turned into an array; before that, asking takes a
-        pass over it.
-        """
-        assert isinstance(self._stack.source, Corrected)
-        return self._stack.source.clipped_share()
+class Deflickered(CorrectedVolume):
+    missing: Volume
+    """1 where a voxel was treated as missing, else 0."""
+    missing_share: float
 
 
 def deflicker(
@@ -40,6 +37,7 @@ def deflicker(
     beta_z: float = _defaults.BETA_Z,
     method: str = _defaults.METHOD,
     match_contrast: bool = False,
+    nodata: Any = _defaults.NODATA,
     diffuse_only: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
@@ -60,11 +58,15 @@ def deflicker(
         Structures wider than about ``1 / sqrt(alpha)`` pixels are blended along z. "paper" is 0.01.
     beta_z : float
         Weight of smoothness along z, against 1 for the in-slice gradients.
-    method : {"fast", "exact"}
+    method : {"fast", "exact", "multigrid"}
         "fast" solves on a grid chosen from `alpha`, and is within 0.25 grey levels RMS of "exact"
         on an 8-bit scale. "exact" keeps a float for every voxel, on disk if need be.
+        "multigrid" is the paper's iterative solver.
     match_contrast : bool
         First scale each slice about its mean to the median contrast of the stack.
+    nodata : "auto", None, number or array
+        Voxels that stay as they are and do not influence the rest. "auto" finds constant margins,
+        blank slices and NaN. An array is a mask that is not zero where data is missing.
     diffuse_only : bool
         Stop after the smoothing, which the paper's Figure 1 shows. Solved at full resolution.
     memory, workers, progress
@@ -74,7 +76,8 @@ def deflicker(
     -------
     Volume
         Lazy, with the shape and data type of `image`. Integers are rounded and clipped once, and
-        its ``clipped_share`` tells how many.
+        its ``clipped_share`` tells how many. Its ``missing`` is a volume that is 1 where `nodata`
+        applied, which is the ``missing_share`` of the voxels.
 
     References
     ----------
@@ -85,6 +88,7 @@ def deflicker(
     job = Job(memory, workers, progress)
     stack = as_stack(image)
     source = stack.source
+    nodata = checked_nodata(nodata, source)
     job.hold(source.resident_bytes)
     source.prepare(job)
     observers: list[Observer] = []
@@ -95,15 +99,14 @@ def deflicker(
         if sample := ContrastSample(source, job) if match_contrast else None:
             scratch.append(sample.pixels)
             observers.append(sample.collect)
-        reduction = reduce_stack(
-            source, choose_grid(source.shape, settings.cell_width), job, observers
-        )
+        grid = choose_grid(source.shape, settings.cell_width)
+        reduction = reduce_stack(source, grid, nodata, job, observers)
         scratch += reduction.means
-        channels = corrected_channels(source)
-        gains = sample.gains(channels, job) if sample else np.ones((channels, source.shape[0]))
-        solve_in_place(reduction, settings.screening, settings.beta_z, gains, job)
-    correction = Correction(reduction.grid, reduction.means, gains)
-    return corrected_volume(replace(stack, source=decoded or source), correction, settings)
+        gains = np.ones((len(reduction.means), source.shape[0]))
+        if sample:
+            gains = sample.gains(len(gains), reduction.missing, job)
+        correction = solve_correction(reduction, settings, gains, job)
+    return deflickered(replace(stack, source=decoded or source), correction, settings, nodata)
 
 
 def _decoded_copy(source: Source, job: Job) -> Scratch | None:
@@ -115,17 +118,41 @@ def _decoded_copy(source: Source, job: Job) -> Scratch | None:
     return None
 
 
-def corrected_volume(stack: Stack, correction: Correction, settings: Settings) -> Deflickered:
-    return Deflickered(
+def solve_correction(
+    reduction: Reduction, settings: Settings, gains: np.ndarray, job: Job
+) -> Correction:
+    """Uses up the reduction's means."""
+    fields: Sequence[Source] = reduction.means
+    if settings.method == "multigrid":
+        from ._stages import solve_by_multigrid
+
+        fields = [
+            solve_by_multigrid(means, settings.screening, settings.beta_z, gain, job)
+            for means, gain in zip(reduction.means, gains, strict=True)
+        ]
+    else:
+        solve_in_place(reduction, settings.screening, settings.beta_z, gains, job)
+    return Correction(reduction.grid, fields, gains, reduction.missing)
+
+
+def deflickered(
+    stack: Stack, correction: Correction, settings: Settings, nodata: Nodata
+) -> Deflickered:
+    missing, shape = correction.missing, stack.source.shape
+    assert missing is not None
+    if isinstance(nodata, Stack):
+        stack = replace(stack, inputs=stack.inputs + nodata.inputs)
+    step = {"operation": "deflicker", **asdict(settings), "nodata": describe_nodata(nodata)}
+    result = Deflickered(corrected_stack(stack, correction, "deflickered", step))
+    result.missing_share = missing.share
+    result.missing = Volume(
         replace(
             stack,
-            source=Corrected(stack.source, correction),
+            source=MissingMask(missing, Level(stack.source), shape),
             levels=tuple(
-                Level(Corrected(level.source, correction, level.factor), level.factor)
-                for level in stack.levels
+                Level(MissingMask(missing, level, shape), level.factor) for level in stack.levels
             ),
-            name=f"{stack.name} deflickered",
-            steps=(*stack.steps, settings.as_step()),
-            notes=(),
+            name=f"{stack.name} missing",
         )
     )
+    return result

@@ -1,6 +1,6 @@
 """The parameters of the deflicker filter, checked once."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from math import inf, isfinite
 from numbers import Real
 from typing import Any
@@ -46,6 +46,3 @@ class Settings:
     @property
     def cell_width(self) -> float:
         return cell_width(self.alpha) if self.method == "fast" else 1.0
-
-    def as_step(self) -> dict[str, Any]:
-        return {"operation": "deflicker", **asdict(self)}

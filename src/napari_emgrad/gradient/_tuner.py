@@ -1,21 +1,25 @@
 """Trying several settings on one stack, for the price of one pass over it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod, sqrt
+from typing import Any
 
 import numpy as np
 
+from .._defaults import NODATA
 from ..volume._boxes import Box, extent, overlap, within
 from ..volume._job import Job
-from ..volume._scratch import Scratch, cache_folder, free_disk_bytes
+from ..volume._scratch import cache_folder, free_disk_bytes, slice_sums
+from ..volume._source import Source
 from ..volume._stack import Stack
 from ._cells import Grid, choose_grid
 from ._contrast import ContrastSample
-from ._correction import Correction
-from ._deflicker import Deflickered, corrected_volume
-from ._reduce import Reduction, coarsened, reduce_stack, working_dtype
+from ._deflicker import Deflickered, deflickered, solve_correction
+from ._missing import checked_nodata
+from ._reduce import Reduction, coarsened, reduce_stack
 from ._settings import Settings
-from ._spectral import solve_in_place
+from ._shrink import working_dtype
 
 _CHEAP_CELLS = 2**28
 
@@ -28,7 +32,7 @@ class Trial:
     side_views: tuple[np.ndarray, np.ndarray]
     """The middle of the middle row of each slice."""
     brightness: tuple[np.ndarray, np.ndarray]
-    """The mean of each slice, before rounding and clipping."""
+    """The mean of each slice, with gaps bridged, before rounding and clipping."""
     side_view_clipped_share: float
 
 
@@ -41,8 +45,8 @@ class _Pass:
 
 
 class Tuner:
-    def __init__(self, stack: Stack) -> None:
-        self.stack = stack
+    def __init__(self, stack: Stack, nodata: Any = NODATA) -> None:
+        self.stack, self._nodata = stack, checked_nodata(nodata, stack.source)
         self._pass: _Pass | None = None
         depth, rows, columns = stack.source.shape[:3]
         width = min(max(4 * depth, 192), 1024, columns)  # about square, for thick sections
@@ -62,13 +66,12 @@ class Tuner:
         seen = self._pass
         reduction = coarsened(seen.reduction, grid, job)
         gains = seen.gains if settings.match_contrast else np.ones_like(seen.gains)
-        solve_in_place(reduction, settings.screening, settings.beta_z, gains, job)
-        correction = Correction(reduction.grid, reduction.means, gains)
+        correction = solve_correction(reduction, settings, gains, job)
         after = np.empty_like(seen.side_view)
         clipped = correction.apply(seen.side_view, self._side, (1, 1, 1), after)
-        brightness = gains * seen.brightness + _slice_means(reduction.means, job)
+        brightness = gains * seen.brightness + _slice_means(correction.fields, job)
         return Trial(
-            corrected_volume(self.stack, correction, settings),
+            deflickered(self.stack, correction, settings, self._nodata),
             (seen.side_view[:, 0], after[:, 0]),
             (seen.brightness.mean(axis=0), brightness.mean(axis=0)),
             clipped / after.size,
@@ -97,8 +100,10 @@ class Tuner:
                 side_view[within(shared, self._side)] = data[within(shared, box)]
 
         try:
-            reduction = reduce_stack(source, grid, job, (sample.collect, collect_side_view))
-            gains = sample.gains(len(reduction.means), job)
+            reduction = reduce_stack(
+                source, grid, self._nodata, job, (sample.collect, collect_side_view)
+            )
+            gains = sample.gains(len(reduction.means), reduction.missing, job)
         finally:
             sample.pixels.discard()
         return _Pass(reduction, gains, side_view, _slice_means(reduction.means, job))
@@ -108,15 +113,5 @@ def _as_fine(grid: Grid, other: Grid) -> bool:
     return all(cells.count >= wanted.count for cells, wanted in zip(grid, other, strict=True))
 
 
-def _slice_means(channels: list[Scratch], job: Job) -> np.ndarray:
-    parts: list[tuple[slice, list[np.ndarray]]] = []
-
-    def add_up(box: Box) -> None:
-        parts.append((box[0], [c.read(box).sum(axis=(1, 2), dtype=float) for c in channels]))
-
-    job.run_blocks("Measuring", add_up, channels[0].plan(job))
-    depth, rows, columns = channels[0].shape
-    totals = np.zeros((len(channels), depth))
-    for sections, sums in parts:
-        totals[:, sections] += sums
-    return totals / (rows * columns)
+def _slice_means(channels: Sequence[Source], job: Job) -> np.ndarray:
+    return np.array([slice_sums(cells, job) / prod(cells.shape[1:]) for cells in channels])

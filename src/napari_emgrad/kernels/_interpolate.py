@@ -8,6 +8,8 @@ from ._inputs import as_input
 Taps = tuple[np.ndarray, np.ndarray]
 """For each output pixel its cell, and the weights (3, n) of the cells before, at and after it."""
 
+_NOTHING = np.empty((0, 0), bool)
+
 
 def spline_taps(positions: np.ndarray, dtype: np.dtype) -> Taps:
     """Quadratic B-spline weights at positions measured in cells, from the first cell's edge."""
@@ -24,11 +26,18 @@ def identity_taps(count: int, dtype: np.dtype) -> Taps:
 
 
 def add_field(
-    image: np.ndarray, gain: float, field: np.ndarray, rows: Taps, columns: Taps, out: np.ndarray
+    image: np.ndarray,
+    gain: float,
+    field: np.ndarray,
+    rows: Taps,
+    columns: Taps,
+    out: np.ndarray,
+    keep: np.ndarray | None = None,
 ) -> int:
     """Set `out` to ``gain * image`` plus the interpolated field, mirrored at its border.
 
-    Integers are rounded and clipped here, once. Returns how many values were clipped.
+    Integers are rounded and clipped here, once. Returns how many values were clipped. Pixels
+    marked in `keep` are copied unchanged.
     """
     image, work = as_input(image), field.dtype.type
     rounded = out.dtype.kind != "f"
@@ -39,7 +48,16 @@ def add_field(
     direct = out.flags.c_contiguous and out.dtype == image.dtype
     target = out if direct else np.empty_like(image)
     clipped = _add_field(
-        image, work(gain), as_input(field), *rows, *columns, rounded, low, high, target
+        image,
+        work(gain),
+        as_input(field),
+        *rows,
+        *columns,
+        rounded,
+        low,
+        high,
+        as_input(_NOTHING if keep is None else keep),
+        target,
     )
     if not direct:
         out[...] = target
@@ -59,6 +77,14 @@ def _stretch_row(
         out[x] = weights[0, x] * before[k] + weights[1, x] * at[k] + weights[2, x] * after[k]
 
 
+@njit(nogil=True, cache=True, inline="always")
+def _limited(value: float, rounded: bool, low: float, high: float) -> tuple[float, bool]:
+    value = np.rint(value) if rounded else value
+    result = low if value < low else value
+    result = high if result > high else result
+    return result, result != value
+
+
 @njit(nogil=True, cache=True, fastmath={"contract"})
 def _add_field(
     image: np.ndarray,
@@ -71,6 +97,7 @@ def _add_field(
     rounded: bool,
     low: float,
     high: float,
+    keep: np.ndarray,
     out: np.ndarray,
 ) -> int:
     padded = np.empty(field.shape[1] + 2, field.dtype)
@@ -89,12 +116,18 @@ def _add_field(
         up, here, down = row_weights[0, y], row_weights[1, y], row_weights[2, y]
         row, target = image[y], out[y]
         count = np.int32(0)
-        for x in range(len(row)):
-            value = gain * row[x] + (up * above[x] + here * level[x] + down * below[x])
-            value = np.rint(value) if rounded else value
-            kept = low if value < low else value
-            kept = high if kept > high else kept
-            count = np.int32(count + np.int32(kept != value))
-            target[x] = kept
+        if len(keep):
+            kept = keep[y].view(np.uint8)
+            for x in range(len(row)):
+                value = gain * row[x] + (up * above[x] + here * level[x] + down * below[x])
+                result, outside = _limited(value, rounded, low, high)
+                count = np.int32(count + np.int32(outside & (kept[x] == 0)))
+                original, changed = row[x], out.dtype.type(result)
+                target[x] = original if kept[x] else changed
+        else:
+            for x in range(len(row)):
+                value = gain * row[x] + (up * above[x] + here * level[x] + down * below[x])
+                target[x], outside = _limited(value, rounded, low, high)
+                count = np.int32(count + np.int32(outside))
         clipped += int(count)
     return clipped

@@ -70,7 +70,7 @@ def _seven_point(
 
 @njit(nogil=True, cache=True, fastmath={"contract"})
 def _row_factors(op: Stencil, z: int, y: int, j: int, k: int) -> tuple[float, float]:
-    """What multiplies the x mass and the x stiffness matrix for the row at (z + j - 1, y + k - 1)."""
+    """What multiplies the x mass and stiffness matrices for the row at (z + j - 1, y + k - 1)."""
     masses = op.z[0, j, z] * op.y[0, k, y]
     stiffness = op.z[1, j, z] * op.y[0, k, y] + op.z[0, j, z] * op.y[1, k, y]
     return op.weights[3] * masses + stiffness, masses

@@ -65,7 +65,7 @@ class Job:
         self._limit = psutil.virtual_memory().total // 2 if memory is None else parse_bytes(memory)
         self._budget = max(self._limit - _LIBRARIES_BYTES, self._limit // 4)
         self._held = 0
-        self._progress = progress
+        self._progress, self._phase = progress, ""
 
     def hold(self, size: int) -> None:
         """Count memory that stays in use for the whole job."""
@@ -176,6 +176,15 @@ class Job:
         finally:
             pool.shutdown(cancel_futures=True)
 
+    @contextmanager
+    def within(self, phase: str) -> Iterator[None]:
+        """Put a name in front of the stages inside the context."""
+        outer, self._phase = self._phase, phase
+        try:
+            yield
+        finally:
+            self._phase = outer
+
     def report(self, stage: str, done: int, total: int) -> None:
         if self._progress is not None:
-            self._progress(stage, done, total)
+            self._progress(": ".join(filter(None, (self._phase, stage))), done, total)

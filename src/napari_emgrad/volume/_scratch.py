@@ -15,7 +15,7 @@ import platformdirs
 
 from .._errors import EmgradError, writing
 from .._units import format_bytes
-from ._boxes import Box
+from ._boxes import Box, bounds
 from ._job import Job
 from ._raw import RawArray
 from ._source import Source
@@ -32,7 +32,7 @@ def free_disk_bytes(path: Path) -> int:
 
 
 class Scratch(Source):
-    """Unlike other sources, what `read` returns may be changed and given back to `write`.
+    """Zeros at first. What `read` returns may be changed and given back to `write`.
 
     The file has no name, so it disappears with this object or the process, even after a kill.
     """
@@ -43,7 +43,7 @@ class Scratch(Source):
         super().__init__(name, shape, dtype)
         self._data: np.ndarray | RawArray
         if job.try_hold(self.nbytes, share):
-            self._data = np.empty(self.shape, self.dtype)
+            self._data = np.zeros(self.shape, self.dtype)
             self.resident_bytes = self.nbytes
         else:
             self._data = self._create_file()
@@ -58,6 +58,7 @@ class Scratch(Source):
                     f"scratch space, and {format_bytes(free)} is free. Free some or {_REMEDY}."
                 )
             file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+            file.truncate(self.nbytes)
         self._close = weakref.finalize(self, file.close)
         lock = threading.Lock()
 
@@ -85,9 +86,11 @@ class Scratch(Source):
                 self._data.write(box, data)
 
     def discard(self) -> None:
-        """Free the disk space now: a traceback can keep this object alive for long."""
+        """Free the space now: a traceback or a closure can keep this object alive for long."""
         if isinstance(self._data, RawArray):
             self._close()
+        else:
+            self._data = np.empty(0)
 
 
 def cheap_to_reread(source: Source, job: Job, scratch: list[Scratch]) -> Source:
@@ -110,3 +113,17 @@ def discarded_on_error(arrays: list[Scratch]) -> Iterator[list[Scratch]]:
         for array in arrays:
             array.discard()
         raise
+
+
+def slice_sums(source: Source, job: Job) -> np.ndarray:
+    """In float64, with a column per channel if there is colour."""
+    parts: list[tuple[Box, np.ndarray]] = []
+
+    def add_up(box: Box) -> None:
+        parts.append((box, source.read(box).sum(axis=(1, 2), dtype=float)))
+
+    job.run_blocks("Measuring", add_up, source.plan(job))
+    totals = np.zeros((source.shape[0], *source.shape[3:]))
+    for box, sums in sorted(parts, key=lambda part: bounds(part[0])):  # the same on every run
+        totals[box[0]] += sums
+    return totals

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from ...kernels._stencil import SEPARABLE, SEVEN_POINT, STORED, Stencil, relax_stored
 from ...kernels._relax_uniform import relax_uniform
+from ...kernels._stencil import SEPARABLE, SEVEN_POINT, STORED, Stencil, relax_stored
 from ...kernels._transfer import combine_planes
 from ...volume._boxes import Box, Shape, extent, overlap, whole, within
 from ...volume._job import Job
@@ -191,8 +191,8 @@ def _galerkin_terms(
             scale = coarsening[edge.index(1)].stiffness_scale if pure else 1
             rises = [share(end, edge) - share(end, own) for end in (own, node)]
             table[target, source] = -scale * rises[0] * rises[1]
-    target, source, position = np.nonzero(table)
-    return np.column_stack([target, source, positions[position]]), table[target, source, position]
+    used = np.nonzero(table)
+    return np.column_stack([used[0], used[1], positions[used[2]]]), table[used]
 
 
 Operator = Uniform | Stored

@@ -13,7 +13,7 @@ from ... import _defaults
 from ..._errors import EmgradError
 from ...volume._boxes import Box, Shape, overlap, whole
 from ...volume._job import Job
-from ...volume._scratch import Scratch, discarded_on_error
+from ...volume._scratch import Scratch, discarded_on_error, slice_sums
 from ...volume._source import FillingSource
 from ._coarsening import INTERPOLATING, REPLICATING, Transfer, plan_coarsenings
 from ._cycle import Level, VCycle
@@ -64,7 +64,7 @@ class Change(FillingSource):
 
     def __init__(self, planes: Planes, offsets: np.ndarray, residuals: list[float]) -> None:
         super().__init__(planes.name, planes.shape, planes.dtype)
-        self._planes, self._offsets = planes, offsets.astype(planes.dtype)
+        self._planes, self.offsets = planes, offsets.astype(planes.dtype)
         self.resident_bytes, self.scratch, self.residuals = (
             planes.resident_bytes,
             planes.scratch,
@@ -73,7 +73,7 @@ class Change(FillingSource):
 
     def read_into(self, box: Box, out: np.ndarray) -> None:
         self._planes.read_into(box, out)
-        out += self._offsets[box[0], None, None]
+        out += self.offsets[box[0], None, None]
 
 
 def solve(
@@ -103,7 +103,7 @@ class _Solver:
         self._overlapping = tuple(range(0 if self._coupled else 1, 3)) if linear else ()
         self._smoothing = _SMOOTHING_3D if self._coupled else _SMOOTHING_2D
         self._stage, self._done, self._total = "", 0, 1
-        # The finest level of the 7-point kinds has four planes; the next may have 14 of half its size.
+        # Above a 7-point level, the next can have 14 planes of half the size.
         plane_count = (14 if linear else 7) * self._varying
         window = window_voxels(problem.shape, self._smoothing, plane_count, coupled=self._coupled)
         job.require(problem.name, window * options.dtype.itemsize)
@@ -202,18 +202,7 @@ class _Solver:
     def _offsets(self, solution: Planes, totals: Totals) -> np.ndarray:
         """Unless alpha weighs voxels unevenly, the exact solution has the mean of the values."""
         depth, rows, columns = solution.shape
-        parts: list[tuple[int, slice, np.ndarray]] = []
-
-        def add_up(box: Box) -> None:
-            parts.append(
-                (box[1].start, box[0], solution.read(box).sum(axis=2).sum(axis=1, dtype=float))
-            )
-
-        plan = solution.plan(self._job, align=(1, 1, columns), voxels=2**20)
-        self._job.run_blocks("Finishing", add_up, plan)
-        errors, alpha = totals.values.copy(), totals.alpha
-        for _, sections, sums in sorted(parts, key=lambda part: part[0]):
-            errors[sections] -= sums
+        errors, alpha = totals.values - slice_sums(solution, self._job), totals.alpha
         if self._coupled:
             errors, alpha = np.full(depth, errors.mean()), np.full(depth, alpha.sum())
         uneven = (alpha > 0) & isinstance(self._sample.alpha, np.ndarray)

@@ -13,8 +13,8 @@ from math import prod
 
 import numpy as np
 
-from ...kernels._stencil import residuals
 from ...kernels._relax_uniform import merge_rows, split_rows
+from ...kernels._stencil import residuals
 from ...volume._boxes import Shape
 from ._operators import Operator
 from ._planes import ring_segments

@@ -1,4 +1,4 @@
-"""Side views and a brightness plot, before and after."""
+"""The pictures and plots in the dock widgets."""
 
 import numpy as np
 from qtpy.QtCore import QPointF, QRectF, Qt
@@ -24,6 +24,8 @@ def _as_image(side_view: np.ndarray, limits: tuple[float, float]) -> QImage:
 
 
 class Comparison(QWidget):
+    """Side views and the brightness of each slice, before and after."""
+
     def __init__(self) -> None:
         super().__init__()
         self.images: list[QImage] = []
@@ -84,3 +86,51 @@ class Comparison(QWidget):
             )
             painter.setPen(QPen(colour, 2 if depth < 200 else 1))
             painter.drawPolyline(QPolygonF([QPointF(x, y) for x, y in zip(xs, ys, strict=True)]))
+
+
+class ResidualPlot(QWidget):
+    """The relative residual after each cycle, on a logarithmic scale."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.residuals: list[float] = []
+        self.setMinimumSize(240, 160)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+
+    def paintEvent(self, event: QPaintEvent | None) -> None:  # noqa: N802 (Qt's name)
+        logs = np.log10(np.maximum(list(self.residuals), 1e-16))
+        if not len(logs):
+            return
+        painter, text = QPainter(self), self.palette().windowText().color()
+        line, margin = (
+            self.fontMetrics().height() + 4,
+            self.fontMetrics().horizontalAdvance("1e-10 "),
+        )
+        panel = QRectF(
+            margin, 1.5 * line, self.width() - margin, min(self.height() - 3 * line, 260)
+        )
+        low, high = int(np.floor(logs.min())), int(np.floor(logs.max())) + 1
+
+        def height_of(log: float) -> float:
+            return panel.bottom() - (log - low) / (high - low) * panel.height()
+
+        painter.setPen(text)
+        painter.drawText(QRectF(0, 0, self.width(), line), _LEFT, "Relative residual")
+        below = QRectF(margin, panel.bottom() + 4, panel.width(), line)
+        painter.drawText(below, _LEFT, "cycle 1")
+        painter.drawText(below, _RIGHT, str(len(logs)))
+        for power in range(low, high + 1):
+            painter.drawText(
+                QRectF(0, height_of(power) - line / 2, margin, line), _LEFT, f"1e{power}"
+            )
+            painter.fillRect(
+                QRectF(margin, height_of(power), panel.width(), 1), QColor(128, 128, 128, 90)
+            )
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        painter.setPen(QPen(_COLOURS[1], 2))
+        xs = np.linspace(panel.left() + 5, panel.right() - 5, len(logs))
+        points = [QPointF(x, height_of(log)) for x, log in zip(xs, logs, strict=True)]
+        painter.drawPolyline(QPolygonF(points))
+        for point in points:
+            painter.drawEllipse(point, 2, 2)
+        painter.end()

@@ -1,0 +1,112 @@
+"""Filling in missing cells, so that the filter sees the stack as it would be without gaps.
+
+A weighted diffusion on a very coarse grid, in which missing cells are tied only along z, tells each
+slice's flicker. That is continued across the slice's gaps, and the tissue is bridged along z.
+"""
+
+from math import ceil
+
+import numpy as np
+
+from .. import _defaults
+from ..kernels._missing import bridge_gaps
+from ..volume._boxes import Box, Shape
+from ..volume._job import Job
+from ..volume._scratch import Scratch, slice_sums
+from ..volume._source import Source
+from ._cells import Cells, Grid
+from ._correction import Correction
+from ._multigrid._setup import Problem
+from ._multigrid._solver import Change, Options, solve
+from ._multigrid._terms import Terms, along
+from ._shrink import shrunk
+
+_CELL_PIXELS = 64
+_FEWEST_CELLS = 8
+_LEAST_SHARE = 0.05  # a cell with less of its pixels tells nothing
+_FAINT_TIE = 1e-4  # keeps the systems regular where whole columns or slices are missing
+# A rough answer will do, since the filter removes any smooth flicker that is put into a gap.
+_DIFFUSION, _CONTINUATION = Options("constant", cycles=2), Options("constant", cycles=2)
+
+
+def fill_gaps(sums: list[Scratch], lost: Scratch, grid: Grid, job: Job) -> None:
+    """Turn each channel's sums over the pixels that are there into means over whole cells."""
+    counts = (max(_FEWEST_CELLS, ceil(cells.pixels / _CELL_PIXELS)) for cells in grid)
+    shape = (
+        lost.shape[0],
+        *(min(count, cells.count) for count, cells in zip(counts, grid, strict=True)),
+    )
+    rough_grid = (Cells(grid[0].count, shape[1]), Cells(grid[1].count, shape[2]))
+    with job.holding(), job.within("Bridging gaps"):
+        rough_lost = shrunk(lost, shape, job)
+        present = np.prod(shape, dtype=float) - slice_sums(rough_lost, job).sum()
+        for store in sums:
+            rough = shrunk(store, shape, job)
+            mean = slice_sums(rough, job).sum() / max(present, 1e-9)
+            flicker = _flicker(
+                rough, rough_lost, grid[0].pixels * grid[1].pixels, mean, present, job
+            )
+            _bridge(
+                store, lost, Correction(rough_grid, [flicker], np.ones((1, shape[0]))), mean, job
+            )
+
+
+def _flicker(
+    sums: Source, lost: Source, area: int, mean: float, present: float, job: Job
+) -> Change:
+    shape: Shape = sums.shape
+    beta_z = _defaults.BETA_Z * area / (shape[1] * shape[2])
+
+    def cells(box: Box) -> tuple[np.ndarray, np.ndarray]:
+        share = 1 - lost.read(box)
+        known = share > _LEAST_SHARE
+        means = np.where(known, sums.read(box) / np.maximum(share, _LEAST_SHARE) - mean, 0)
+        return (share * known).astype(np.float32), means.astype(np.float32)
+
+    def diffusion(box: Box, _: np.dtype) -> Terms:
+        share, means = cells(box)
+        ties = [
+            np.minimum(share[along(a, slice(-1))], share[along(a, slice(1, None))]) for a in (1, 2)
+        ]
+        gradients = [np.diff(means, axis=a) * (tie > 0) for a, tie in enumerate(ties, 1)]
+        return Terms(0.0, [beta_z, *(tie + _FAINT_TIE for tie in ties)], None, [None, *gradients])
+
+    diffused = solve(Problem(sums.name, shape, diffusion), _DIFFUSION, job)
+    totals: list[float] = []
+
+    def add_up(box: Box) -> None:
+        share, means = cells(box)
+        totals.append(float(np.sum(share * (means - diffused.read(box)), dtype=float)))
+
+    job.run_blocks("", add_up, sums.plan(job, work_bytes=32))
+    average = float(np.sum(np.sort(totals))) / max(present, 1e-9)
+
+    def continuation(box: Box, _: np.dtype) -> Terms:
+        share, means = cells(box)
+        return Terms(
+            share + _FAINT_TIE, (0, 1, 1), (means - diffused.read(box) - average) * (share > 0)
+        )
+
+    return solve(Problem(sums.name, shape, continuation), _CONTINUATION, job)
+
+
+def _bridge(store: Scratch, lost: Scratch, flicker: Correction, mean: float, job: Job) -> None:
+    depth = store.shape[0]
+
+    def fill(box: Box) -> None:
+        gaps = np.ascontiguousarray(lost.read(box))
+        if gaps.any():
+            sums, smooth = np.ascontiguousarray(store.read(box)), np.empty_like(gaps)
+            flicker.apply(np.zeros_like(gaps), box, (1, 1, 1), smooth)
+            flat = (depth, -1)
+            bridge_gaps(sums.reshape(flat), gaps.reshape(flat), smooth.reshape(flat), mean)
+            store.write(box, sums)
+
+    plan = job.plan(
+        store.name,
+        store.shape,
+        bytes_per_voxel=5 * store.dtype.itemsize + 16 / depth,
+        align=(depth, 1, 1),
+        voxels=2**20 if store.resident_bytes else 2**26,
+    )
+    job.run_blocks("", fill, plan)

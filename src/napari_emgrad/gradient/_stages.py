@@ -1,0 +1,48 @@
+"""The deflicker filter as the paper solves it: each stage by multigrid, at full resolution."""
+
+import numpy as np
+
+from ..volume._boxes import Box
+from ..volume._job import Job
+from ..volume._scratch import Scratch, slice_sums
+from ._multigrid._setup import Problem
+from ._multigrid._solver import Change, Options, solve
+from ._multigrid._terms import Terms
+
+_DIFFUSION, _SCREENING = Options(cycles=2), Options(cycles=1)
+
+
+def solve_by_multigrid(
+    image: Scratch, alpha: float, beta_z: float, gains: np.ndarray, job: Job
+) -> Change:
+    """What to add to ``gains * image``. An infinite `alpha` leaves out the screening.
+
+    Both stages solve for the change to the image, whose in-slice gradients should be zero.
+    """
+    matched = bool((gains != 1).any())
+    offsets = np.zeros_like(gains)
+    if matched:  # a gain turns about its slice's mean
+        offsets = (1 - gains) * slice_sums(image, job) / (image.shape[1] * image.shape[2])
+
+    def diffusion(box: Box, dtype: np.dtype) -> Terms:
+        block = image.read(box)
+        if matched:
+            block = block * gains[box[0], None, None] + offsets[box[0], None, None]
+        jumps = (block[:-1] - block[1:]).astype(dtype, copy=False)
+        return Terms(0.0, (beta_z, 1, 1), gradients=(jumps, None, None))
+
+    with job.within("Diffusion"):
+        diffused = solve(Problem(image.name, image.shape, diffusion), _DIFFUSION, job)
+    image.discard()
+    diffused.offsets += offsets
+    if np.isinf(alpha):
+        return diffused
+    screening = Problem(
+        image.name, image.shape, lambda box, _: Terms(alpha, (0, 1, 1), diffused.read(box))
+    )
+    try:
+        with job.within("Screening"):
+            return solve(screening, _SCREENING, job)
+    finally:
+        for array in diffused.scratch:
+            array.discard()

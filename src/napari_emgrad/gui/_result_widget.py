@@ -1,0 +1,131 @@
+"""What the filter widgets share: a layer to pick, result layers over it, and exporting."""
+
+from dataclasses import replace
+from typing import Any
+
+import napari
+import numpy as np
+from magicgui.widgets import ComboBox, Container, PushButton
+from napari.layers import Image, Layer
+
+from .._errors import EmgradError
+from ..formats._write import write_volume
+from ..volume._job import Progress
+from ..volume._volume import Volume, as_stack
+from ._job_panel import JobPanel, ask_for_output
+from ._layers import stack_of
+
+NO_LAYER = "Open a stack first, or try File > Open Sample."
+_COPIED_PROPERTIES = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
+_OWNER_KEY = "emgrad_widget"
+
+
+def row(*widgets: Any) -> Container:
+    container: Container = Container(widgets=widgets, layout="horizontal", labels=False)
+    container.margins = (0, 0, 0, 0)
+    return container
+
+
+def form(*widgets: Any) -> Container:
+    container: Container = Container(widgets=widgets)
+    container.margins = (0, 0, 0, 0)
+    return container
+
+
+class ResultWidget(Container):
+    def __init__(self, viewer: "napari.viewer.Viewer") -> None:
+        self._viewer = viewer
+        self._original: Image | None = None
+        self._result: Any = None
+        self._shown: dict[str, Image] = {}
+        self._exporting = False
+        self.layer = ComboBox(label="Layer", choices=lambda _: self._choices(Image))
+        self.export_button = PushButton(text="Export…", enabled=False)
+        self.jobs = JobPanel()
+        super().__init__(labels=False)
+        self.export_button.clicked.connect(self._ask_and_export)
+        self.jobs.busy_changed.connect(self._update_buttons)
+        self.layer.changed.connect(self._layer_changed)
+
+    def _choices(self, kinds: Any) -> list[tuple[str, Layer]]:
+        """Not this widget's own results; another's can be filtered further."""
+        return [
+            (layer.name, layer)
+            for layer in self._viewer.layers
+            if isinstance(layer, kinds) and layer.metadata.get(_OWNER_KEY) != type(self).__name__
+        ]
+
+    def reset_choices(self, *_: Any) -> None:
+        super().reset_choices()
+        self._layer_changed()  # losing its last choice is no change to a combo box
+
+    def _layer_changed(self) -> None:
+        if (
+            self._original is not None
+            and self._original != self.layer.value
+            and not self._exporting
+        ):
+            self.jobs.cancel()
+            self._original = self._result = None
+            self._shown = {}
+            self._forget()
+            self._update_buttons()
+
+    def _forget(self) -> None:
+        """Drop what was worked out for the last layer."""
+
+    def _update_buttons(self) -> None:
+        self._exporting &= self.jobs.busy
+        self.export_button.enabled = self._result is not None and not self.jobs.busy
+
+    def _show_layer(
+        self, role: str, levels: list[Any], corner: Any = (0, 0, 0), **look: Any
+    ) -> None:
+        """Over the original and by default like it. `corner` is where a crop starts, in voxels."""
+        original = self._original
+        assert original is not None
+        layer = self._shown.get(role)
+        if layer is not None and layer in self._viewer.layers:
+            layer.data, layer.visible = levels, layer.visible or any(corner)
+        else:
+            names: tuple[str, ...] = _COPIED_PROPERTIES if original.ndim == 3 else ()
+            names += () if look else ("rgb", "contrast_limits", "colormap", "gamma")
+            layer = self._shown[role] = Image(
+                levels,
+                name=f"{original.name} {role}",
+                multiscale=True,
+                cache=False,
+                metadata={_OWNER_KEY: type(self).__name__},
+                **{name: getattr(original, name) for name in names},
+                **look,
+            )
+            self._viewer.add_layer(layer)
+        if original.ndim == 3:
+            shift = np.subtract(original.data_to_world(corner), layer.data_to_world((0, 0, 0)))
+            layer.translate = layer.translate + np.linalg.solve(layer.affine.linear_matrix, shift)
+
+    def _remove_layer(self, role: str) -> None:
+        if (layer := self._shown.pop(role, None)) is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)
+
+    def _ask_and_export(self) -> None:
+        if output := ask_for_output(self.native, as_stack(self._result).name.replace(" ", "-")):
+            self.export(**output)
+
+    def export(self, path: Any, format: str | None = None, overwrite: bool = False) -> None:
+        result = self._result
+        if result is None or self._original is None:
+            raise EmgradError("There is nothing to export yet. Run the filter first.")
+        # The layer's scale may have been set since the filter ran.
+        size = stack_of(*self._original.as_layer_data_tuple()[:2]).voxel_size
+        volume = Volume(replace(as_stack(result), voxel_size=size))
+
+        def work(progress: Progress) -> float:
+            write_volume(volume, path, format=format, overwrite=overwrite, progress=progress)
+            return result.clipped_share
+
+        def done(clipped: float) -> None:
+            self.jobs.message.value = f"Wrote {path}. Clipped: {100 * clipped:.2g}% of the values."
+
+        self._exporting = True
+        self.jobs.start(work, done)
