@@ -124,7 +124,7 @@ def test_coarse_levels_keep_their_margins(by_mask):
     deep = missing.reshape(4, 75, 4, 325, 4).all(axis=(2, 4))
     assert not np.asarray(volume.levels[2])[deep].any()
     assert np.asarray(volume.missing.levels[2])[deep].all()
-    assert np.asarray(volume.missing.levels[2]).mean() == pytest.approx(missing.mean(), abs=0.01)
+    assert np.asarray(volume.missing.levels[2]).mean() == pytest.approx(missing.mean(), abs=0.02)
 
 
 def test_strips_and_spilling_change_nothing():

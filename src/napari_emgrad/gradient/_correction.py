@@ -60,7 +60,7 @@ class Correction:
             out[..., len(self.fields) :] = image[..., len(self.fields) :]
         cells_per_pixel = factor[1] * factor[2] / (self.grid[0].width * self.grid[1].width)
         band = max(1, int(_CELLS_AT_ONCE / (extent(box)[2] * cells_per_pixel)))
-        dtype = self.fields[0].dtype
+        dtype = np.result_type(self.fields[0].dtype, image.dtype)
         columns = _Axis.of(self.grid[1], box[2], factor[2], dtype)
         full_shape = (self.gains.shape[1], self.grid[0].pixels, self.grid[1].pixels)
         clipped = 0
@@ -73,7 +73,9 @@ class Correction:
                 keep = self.missing.find(int(zs[index]), ys, xs, pixels) if self.missing else None
                 sections = self._sections(z, factor[0])
                 for channel, store in enumerate(self.fields):
-                    field = store.read((sections, rows.cells, columns.cells))
+                    field = store.read((sections, rows.cells, columns.cells)).astype(
+                        dtype, copy=False
+                    )
                     if factor[1] > self.grid[0].width or factor[2] > self.grid[1].width:
                         field = average_cells(field, rows.areas, columns.areas)
                     plane = (..., channel)[: image.ndim - 2]

@@ -18,6 +18,8 @@ def corner_values(edges: np.ndarray) -> np.ndarray:
             values[corner] = row[0]
             while runs[corner] < columns and row[runs[corner]] == row[0]:
                 runs[corner] += 1
+            if row[0] == 0 or row[0] == 255:  # a thin margin must win over equal tissue pixels
+                runs[corner] += 4
         best[z] = values[np.argmax(np.array([runs[values == value].sum() for value in values]))]
     return best
 

@@ -194,7 +194,9 @@ class _Solver:
             if options.tolerance and residual <= options.tolerance:
                 break
             best = int(np.argmin(residuals))
-            at_floor = residuals[best] < rounding and len(residuals) - best > 2
+            # Under conjugate gradients the residual wanders, the more the harder the problem.
+            patience = max(6, best // 3) if self._varying else 2
+            at_floor = residuals[best] < rounding and len(residuals) - best > patience
             if at_floor and (options.tolerance or self._varying):
                 break  # further steps of conjugate gradients would only amplify the rounding
         return residuals
