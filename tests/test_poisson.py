@@ -66,7 +66,8 @@ def test_a_volume_is_recovered_from_its_gradients_and_its_mean(shape, discretiza
 def test_without_a_z_weight_each_slice_keeps_its_own_mean():
     values = noise((5, 40, 33), float)
     expected = np.broadcast_to(values.mean(axis=(1, 2), keepdims=True), values.shape)
-    np.testing.assert_allclose(solved(values, weights=(0, 1, 1), **TIGHT), expected, atol=1e-7)
+    result = solved(values, weights=(0, 1, 1), tolerance=1e-12, precision="float64")
+    np.testing.assert_allclose(result, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("discretization", DISCRETIZATIONS)

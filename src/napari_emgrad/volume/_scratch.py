@@ -69,6 +69,10 @@ class Scratch(Source):
 
         return RawArray(folder, 0, self.shape, self.dtype, borrow)
 
+    @property
+    def in_memory(self) -> np.ndarray | None:
+        return self._data if isinstance(self._data, np.ndarray) else None
+
     def read(self, box: Box) -> np.ndarray:
         return self._data[box] if isinstance(self._data, np.ndarray) else self._data.read(box)
 

@@ -18,6 +18,7 @@ class Level:
     operator: Operator
     solution: Planes
     right_side: Planes
+    smoothing: Smoothing
     coarsening: Coarsening | None
     """To the next level. The last one is solved directly."""
 
@@ -31,8 +32,8 @@ def saver(planes: Planes) -> Handler:
 
 
 class VCycle:
-    def __init__(self, levels: list[Level], smoothing: Smoothing, sweeper: Sweeper) -> None:
-        self._levels, self._smoothing, self._sweeper = levels, smoothing, sweeper
+    def __init__(self, levels: list[Level], sweeper: Sweeper) -> None:
+        self._levels, self._sweeper = levels, sweeper
         self._inverse = _pseudo_inverse(levels[-1].operator)
 
     def run(self, *, from_zero: bool, take_residual: ResidualHandler) -> None:
@@ -41,7 +42,8 @@ class VCycle:
         for index, (fine, coarse) in enumerate(pairs):
             self._sweeper.sweep(
                 fine.operator,
-                self._smoothing,
+                fine.smoothing,
+                homes=(fine.solution.in_memory, fine.right_side.in_memory),
                 load_solution=_zero if from_zero or index else loader(fine.solution),
                 load_right_side=loader(fine.right_side),
                 take_solution=saver(fine.solution),
@@ -51,7 +53,8 @@ class VCycle:
         for fine, coarse in reversed(pairs):
             self._sweeper.sweep(
                 fine.operator,
-                self._smoothing,
+                fine.smoothing,
+                homes=(fine.solution.in_memory, fine.right_side.in_memory),
                 load_solution=_corrected(fine, coarse),
                 load_right_side=loader(fine.right_side),
                 take_solution=saver(fine.solution),

@@ -22,6 +22,10 @@ class Planes(FillingSource):
         self.scratch = [part for part in (self._values, self._scales) if part is not None]
         self.resident_bytes = sum(part.resident_bytes for part in self.scratch)
 
+    @property
+    def in_memory(self) -> np.ndarray | None:
+        return self._values.in_memory if self._scales is None else None
+
     def box(self, sections: slice) -> Box:
         return (sections, slice(0, self.shape[1]), slice(0, self.shape[2]))
 

@@ -26,6 +26,8 @@ from ._sweep import Smoothing, Sweeper, window_voxels
 # The paper's settings. Independent slices need no window, so they take all iterations in one pass.
 _SMOOTHING_3D = Smoothing(iterations=3, passes=3)
 _SMOOTHING_2D = Smoothing(iterations=10, passes=1)
+# Hybrid's coarse levels cost three times as much per voxel, and it converges well with less.
+_COARSE_HYBRID_SMOOTHING = Smoothing(iterations=3, passes=1)
 _IO_THREADS = 2
 
 
@@ -128,7 +130,7 @@ class _Solver:
         threads = job.workers + _IO_THREADS * any(not a.resident_bytes for a in self._scratch)
         with ThreadPoolExecutor(threads, thread_name_prefix="emgrad") as pool:
             sweeper = Sweeper(pool, threads, self._advance)
-            cycle = VCycle(levels, self._smoothing, sweeper)
+            cycle = VCycle(levels, sweeper)
             steps: Iterable[float] = plain_cycles(cycle)
             solution = levels[0].solution
             if self._varying:
@@ -161,13 +163,17 @@ class _Solver:
         plan = plan_coarsenings(
             operator.shape, list(totals.weights), transfer, coupled=self._coupled
         )
-        levels = []
+        levels, smoothing = [], self._smoothing
         # A tiny problem still gets two levels, so that later cycles refine the direct solution.
         for coarsening in plan or [(Transfer(),) * 3]:
-            levels.append(Level(operator, self._planes(operator.shape), right_side, coarsening))
+            levels.append(
+                Level(operator, self._planes(operator.shape), right_side, smoothing, coarsening)
+            )
+            if self._options.discretization == "hybrid":
+                smoothing = _COARSE_HYBRID_SMOOTHING
             operator = operator.coarsened(coarsening, self._job, self._scratch)
             right_side = self._planes(operator.shape)
-        return [*levels, Level(operator, self._planes(operator.shape), right_side, None)]
+        return [*levels, Level(operator, self._planes(operator.shape), right_side, smoothing, None)]
 
     def _advance(self, voxels: int) -> None:
         self._done += voxels

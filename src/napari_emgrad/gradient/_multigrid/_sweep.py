@@ -22,6 +22,8 @@ from ._planes import ring_segments
 Handler = Callable[[slice, np.ndarray], object]
 ResidualHandler = Callable[[slice, np.ndarray, np.ndarray, np.ndarray], object]
 """Given the slices' numbers, their residual, solution and right side."""
+Homes = tuple[np.ndarray | None, np.ndarray | None]
+"""The whole solution and right side, where they are in memory."""
 
 _SHARED_PIXELS = 2**16  # smaller slices are batched instead of shared among threads
 _BATCH_VOXELS = 2**18
@@ -49,7 +51,7 @@ def window_voxels(shape: Shape, smoothing: Smoothing, plane_count: int, *, coupl
 class _Window:
     """The rings of a pass. Each step loads one batch ahead of the front and retires one behind."""
 
-    def __init__(self, operator: Operator, smoothing: Smoothing | None) -> None:
+    def __init__(self, operator: Operator, smoothing: Smoothing | None, homes: Homes) -> None:
         self._depth, rows, columns = operator.shape
         self.batch, self._reach = _batch(operator.shape), int(operator.coupled)
         self.lags = np.zeros(0, np.intp)
@@ -61,7 +63,11 @@ class _Window:
         self.trail = self.batch + self.lag + 2 * self._reach
         self._split = operator.splits_rows and smoothing is not None
         slots = min(2 * self.batch + self.trail + self._reach, self._depth)
-        self.u, self.b = np.empty((2, slots, rows, columns), operator.dtype)
+        # A level in memory is its own ring, and then loading and saving copy nothing.
+        if homes[0] is not None and homes[1] is not None:
+            self.u, self.b = homes[0], homes[1]
+        else:
+            self.u, self.b = np.empty((2, slots, rows, columns), operator.dtype)
         self.planes = np.empty((slots, operator.plane_count, rows, columns), operator.dtype)
         self._residual = np.empty((self.batch, rows, columns), operator.dtype)
         self._stencil = operator.stencil(self.planes)
@@ -85,11 +91,11 @@ class _Window:
                 merge_rows(solution)
             if take_solution is not None:
                 take_solution(run, solution)
-        if take_residual is None:
-            return
         for run, given in ring_segments(self.b, self.behind(front, self.trail)):
             if self._split:
                 merge_rows(given)
+            if take_residual is None:
+                continue
             out, slot = self._residual[: len(given)], run.start % len(self.u)
             residuals(self.u, self.b, self._stencil, run.start, out)
             take_residual(run, out, self.u[slot : slot + len(out)], given)
@@ -108,13 +114,14 @@ class Sweeper:
         operator: Operator,
         smoothing: Smoothing | None,
         *,
+        homes: Homes = (None, None),
         load_solution: Handler,
         load_right_side: Handler,
         take_solution: Handler | None = None,
         take_residual: ResidualHandler | None = None,
     ) -> None:
         depth, rows, columns = operator.shape
-        window = _Window(operator, smoothing)
+        window = _Window(operator, smoothing, homes)
         batch, lags = window.batch, window.lags
         relax = operator.relaxer(window.u, window.b, window.planes)
         bands, seams = self._bands(rows, 2 * len(lags), shared=batch == 1)
