@@ -5,8 +5,6 @@
 Inputs are generated in the temporary folder, which needs 12 GB.
 """
 
-import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -18,7 +16,7 @@ import napari_emgrad as eg
 import measure
 
 
-def speed(_):
+def speed():
     stack = np.stack(list(measure.flickering_slices((60, 2048, 2048))))
     floats = stack.astype(np.float32)
     options = {"workers": -1, "overwrite_x": True}
@@ -37,6 +35,7 @@ def speed(_):
         print(f"  {name:22}{seconds:7.3f} s{rate:7.0f} Mvoxel/s{baseline / seconds:7.1f}x")
 
 
+@measure.in_temporary_folder
 def files(folder):
     print("Slices to OME-Zarr, whole processes, inputs in the page cache")
     for suffix, depth in ((".tif", 80), (".tif", 320), (".png", 80)):
@@ -65,6 +64,7 @@ def _race(slices, folder):
     return times
 
 
+@measure.in_temporary_folder
 def memory(folder):
     print("Peak resident memory, uncompressed TIFF slices to OME-Zarr")
     for shape, limit, methods in (
@@ -84,7 +84,4 @@ def memory(folder):
 
 
 if __name__ == "__main__":
-    measure.describe_machine()
-    for name in sys.argv[1:] or ("speed", "files", "memory"):
-        with tempfile.TemporaryDirectory() as temporary:
-            {"speed": speed, "files": files, "memory": memory}[name](Path(temporary))
+    measure.run_parts(speed, files, memory)

@@ -1,11 +1,13 @@
 """Timing, peak memory and generated inputs for the benchmarks."""
 
+import functools
 import os
 import platform
 import shutil
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -13,8 +15,11 @@ import imagecodecs
 import numpy as np
 import tifffile
 
+import napari_emgrad as eg
 from napari_emgrad.simulate._neuropil import Neuropil
 from napari_emgrad.volume._job import Job
+
+DATA = Path(os.environ.get("EMGRAD_TEST_DATA") or Path(__file__).parents[2] / "shared") / "data"
 
 # A child's ru_maxrss starts from its parent's on Linux; VmHWM does not.
 _WITH_PEAK = """
@@ -24,8 +29,31 @@ atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/st
 _EMGRAD = "from napari_emgrad.cli._main import main; raise SystemExit(main())"
 
 
-def describe_machine():
+def run_parts(*parts):
+    """Those named on the command line, or all."""
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
+        sys.stdout.flush()
+
+
+def in_temporary_folder(part):
+    @functools.wraps(part)
+    def run():
+        with tempfile.TemporaryDirectory() as folder:
+            part(Path(folder))
+
+    return run
+
+
+@functools.cache
+def em_stack():
+    folder = DATA / "em-kasthuri-z00-49/raw"
+    if folder.is_dir():
+        return np.asarray(eg.open_volume(folder))
+    print(f"No {folder}, so the stack is generated.")
+    return Neuropil((50, 1024, 1024)).read_all(Job())
 
 
 def median_seconds(*contenders, rounds=5, before=lambda index: None):
