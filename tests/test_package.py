@@ -14,7 +14,8 @@ from napari_emgrad.formats import _suffixes
 
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "src/napari_emgrad"
-RANK = {"kernels": 0, "volume": 1, "formats": 2, "gradient": 2, "simulate": 2, "gui": 3, "cli": 4}
+RANK = {"kernels": 0, "volume": 1, "formats": 2, "gradient": 2}
+RANK |= {"archive": 3, "simulate": 4, "_open": 4, "gui": 5, "cli": 6}
 GUI_LIBRARIES = {"napari", "qtpy", "magicgui", "vispy", "superqt", "PyQt5", "PyQt6", "PySide6"}
 
 
@@ -40,7 +41,11 @@ def test_every_public_name_resolves_and_is_documented():
 def test_the_manifest_claims_each_ending_that_we_read():
     (reader,) = PluginManifest.from_file(ROOT / "napari.yaml").contributions.readers
     endings = {*_suffixes.SLICE_SUFFIXES, *_suffixes.MRC_SUFFIXES, *_suffixes.HDF5_SUFFIXES}
-    assert {pattern[1:] for pattern in reader.filename_patterns} == endings | {".npy", ".zarr"}
+    assert {pattern[1:] for pattern in reader.filename_patterns} == endings | {
+        ".npy",
+        ".zarr",
+        "tiles.csv",
+    }
 
 
 def test_the_python_examples_in_the_docs_run(tmp_path, monkeypatch):

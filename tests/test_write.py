@@ -14,7 +14,7 @@ import zarr
 from ome_zarr_models import open_ome_zarr
 
 import napari_emgrad as eg
-from napari_emgrad.formats._open import open_stack
+from napari_emgrad._open import open_stack
 from napari_emgrad.volume._raw import RawArray
 
 from reference import halved

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from ._errors import EmgradError, EmgradWarning
 
 if TYPE_CHECKING:
-    from .formats._open import open_volume
+    from ._open import open_volume
+    from .archive._watch import watch_archive
     from .formats._write import write_volume
     from .gradient._deflicker import deflicker
     from .gradient._filters import (
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
         suppress_gradients,
     )
     from .gradient._poisson import solve_poisson
+    from .simulate._microscope import simulate_archive
     from .volume._volume import Volume
 
 __version__ = "0.1.0"
@@ -31,8 +33,10 @@ __all__ = [
     "deflicker",
     "diffuse_edge_aware",
     "open_volume",
+    "simulate_archive",
     "solve_poisson",
     "suppress_gradients",
+    "watch_archive",
     "write_volume",
 ]
 
@@ -43,8 +47,10 @@ _MODULE_OF = {
     "diffuse_edge_aware": ".gradient._filters",
     "suppress_gradients": ".gradient._filters",
     "deflicker": ".gradient._deflicker",
-    "open_volume": ".formats._open",
+    "open_volume": "._open",
+    "simulate_archive": ".simulate._microscope",
     "solve_poisson": ".gradient._poisson",
+    "watch_archive": ".archive._watch",
     "write_volume": ".formats._write",
 }
 

@@ -1,5 +1,7 @@
 """Each default and limit, stated once for the functions, the command and the widgets."""
 
+from typing import Any
+
 ALPHA = 0.001
 ALPHA_PRESETS = {"default": ALPHA, "paper": 0.01}
 BETA_Z = 0.1
@@ -38,6 +40,21 @@ FILTER_HELP = {
     "beta_z": "weight along z, against 1 within a slice",
 }
 LARGEST_SMOOTHING = 10
+
+BLENDINGS = ("nearest", "feather")
+BLENDING = "nearest"
+INTERPOLATIONS = ("nearest", "linear", "cubic")
+INTERPOLATION = "linear"
+CACHE_LIMIT = "50GB"
+WATCH_SECONDS = 0.4
+SIMULATION: dict[str, Any] = {
+    "sections": 8,
+    "grid": (3, 3),
+    "tile_size": 1024,
+    "overlap": (0.06, 0.15),
+    "rotation": 1.0,
+    "flicker": 1.0,
+}
 
 OUTPUT_FORMATS = ("ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc")
 

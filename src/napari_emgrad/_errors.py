@@ -9,6 +9,17 @@ class EmgradError(Exception):
     """Bad input, or a job that cannot run. The message names the file, cause and remedy."""
 
 
+class HolesError(EmgradError):
+    """An export would have holes. The front ends can offer to go on."""
+
+    def __init__(self, summary: str) -> None:
+        super().__init__(summary)
+        self.summary = summary
+
+    def __str__(self) -> str:
+        return f"{self.summary}\nRepair them, or pass --allow-holes (allow_holes=True)."
+
+
 class EmgradWarning(UserWarning):
     """Something about the input that is worth knowing but does not stop the job."""
 

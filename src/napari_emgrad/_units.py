@@ -50,12 +50,12 @@ def parse_voxel_size(value: Any) -> VoxelSize:
     return z, y, x
 
 
-def parse_bytes(value: int | str) -> int:
+def parse_bytes(value: int | str, what: str = "The memory limit") -> int:
     match = re.fullmatch(
         r"(\d{1,18}\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", str(value).strip().lower()
     )
     if match is None:
-        raise EmgradError(f"The memory limit {value!r} is not a size. Write it like 2GB or 500MB.")
+        raise EmgradError(f"{what} {value!r} is not a size. Write it like 2GB or 500MB.")
     number, prefix, binary = match.groups()
     return int(float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " "))
 

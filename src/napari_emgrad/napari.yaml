@@ -5,7 +5,7 @@ categories: ["IO", "Image Processing", "Visualization"]
 contributions:
   commands:
     - id: napari-emgrad.get_reader
-      title: Open a stack as a lazy multiscale volume
+      title: Open a stack or tile archive as a lazy multiscale volume
       python_name: napari_emgrad.gui._plugin:get_reader
     - id: napari-emgrad.write_ome_zarr
       title: Save as OME-Zarr
@@ -28,6 +28,12 @@ contributions:
     - id: napari-emgrad.filter
       title: Apply a gradient-domain filter
       python_name: napari_emgrad.gui._filter_widget:FilterWidget
+    - id: napari-emgrad.live_acquisition
+      title: Start a simulated microscope
+      python_name: napari_emgrad.gui._plugin:live_acquisition
+    - id: napari-emgrad.archive
+      title: Follow a tiled acquisition
+      python_name: napari_emgrad.gui._archive_widget:ArchiveWidget
   readers:
     - command: napari-emgrad.get_reader
       accepts_directories: true
@@ -49,6 +55,7 @@ contributions:
         - "*.hdf"
         - "*.npy"
         - "*.zarr"
+        - "*tiles.csv"
   writers:
     - command: napari-emgrad.write_ome_zarr
       display_name: OME-Zarr
@@ -69,7 +76,12 @@ contributions:
     - command: napari-emgrad.flickering_neuropil
       key: flickering_neuropil
       display_name: Flickering neuropil
+    - command: napari-emgrad.live_acquisition
+      key: live_acquisition
+      display_name: Live tiled acquisition
   widgets:
+    - command: napari-emgrad.archive
+      display_name: Tile archive
     - command: napari-emgrad.deflicker
       display_name: Deflicker
     - command: napari-emgrad.filter

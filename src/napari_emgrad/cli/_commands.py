@@ -4,24 +4,60 @@ import json
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .._defaults import FILTERS
+from .._open import open_quietly, open_stack
 from .._progress import format_duration
 from .._units import format_bytes, format_shape
-from ..formats._open import open_stack
-from ..formats._write import plan_output, write_volume
-from ..volume._job import Job
+from ..archive._levels import level_of
+from ..formats._write import plan_output, refusing_holes, write_volume
+from ..volume._job import Job, Progress
 from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
 from ._console import say, show_progress
 
 
-def _open(path: str, options: Namespace) -> Stack:
-    stack = open_stack(path, options.voxel_size, options.keep_colour)
-    for note in stack.notes:
-        say(f"emgrad: note: {path}: {note}", sys.stderr)
-    return stack
+def _note(message: str) -> None:
+    say(f"emgrad: note: {message}", sys.stderr)
+
+
+def _open_quietly(path: str, options: Namespace) -> Volume:
+    return open_quietly(
+        path, **_keywords(options, "voxel_size", "keep_colour", "blending", "interpolation")
+    )
+
+
+def _open(path: str, options: Namespace) -> Volume:
+    volume = _open_quietly(path, options)
+    for note in as_stack(volume).notes:
+        _note(f"{path}: {note}")
+    return volume
+
+
+def _settled(volume: Volume) -> Stack:
+    """An archive with every header read, so that no size or type is merely assumed."""
+    if level := level_of(as_stack(volume)):
+        level.archive.warn = lambda _: None  # the holes are listed at the end
+        with show_progress() as progress:
+            as_stack(volume).source.prepare(Job(progress=progress))
+        volume.refresh()
+    return as_stack(volume)
+
+
+def _open_input(options: Namespace) -> Stack:
+    """Fails on what would stop the output, before any long work."""
+    volume = _open(options.input, options)
+    plan_output(as_stack(volume), options.output, options.format, options.overwrite)
+    return _settled(volume)
+
+
+@contextmanager
+def _job_progress(stack: Stack, options: Namespace) -> Iterator[Progress]:
+    with show_progress() as progress:
+        yield progress if options.allow_holes else refusing_holes(stack, progress)
 
 
 def _keywords(options: Namespace, *names: str) -> dict[str, Any]:
@@ -29,9 +65,12 @@ def _keywords(options: Namespace, *names: str) -> dict[str, Any]:
 
 
 def info(options: Namespace) -> None:
-    stack = open_stack(options.input, options.voxel_size, options.keep_colour)
-    source = stack.source
+    volume = _open_quietly(options.input, options)
+    notes, stack = as_stack(volume).notes, _settled(volume)
+    source, level = stack.source, level_of(stack)
     source.prepare(Job())
+    notes += tuple(stack.holes())
+    tiles = {"tiles": level.archive.index.tile_count} if level else {}
     shapes = [level.source.shape for level in stack.levels]
     if options.json:
         facts = {
@@ -42,7 +81,9 @@ def info(options: Namespace) -> None:
             "levels": shapes,
             "stored_levels": stack.stored_levels,
             "steps": stack.steps,
-            "notes": stack.notes,
+            "notes": notes,
+            "origin": stack.origin,
+            **tiles,
         }
         say(json.dumps(facts))
         return
@@ -50,17 +91,18 @@ def info(options: Namespace) -> None:
     rows = [
         ("format", stack.format),
         ("shape", f"{format_shape(source.shape)} (z, y, x{', colour' * len(source.shape[3:])})"),
+        *((name, f"{count}, from origin {stack.origin}") for name, count in tiles.items()),
         ("type", f"{source.dtype.name}, {format_bytes(source.nbytes)}"),
         ("voxel size", f"{format_shape(size)} nm" if size else "unknown; set it with --voxel-size"),
         ("levels", f"{len(shapes)} ({stack.stored_levels} stored), to {format_shape(shapes[-1])}"),
         *(("made by", " ".join(f"{k}={v}" for k, v in step.items())) for step in stack.steps),
-        *(("note", note) for note in stack.notes),
+        *(("note", note) for note in notes),
     ]
     say("\n".join(f"{label:<11} {text}" for label, text in rows))
 
 
 def view(options: Namespace) -> None:
-    stacks = [_open(path, options) for path in options.inputs]
+    stacks = [as_stack(_open(path, options)) for path in options.inputs]
     from ..gui._launch import launch
 
     launch(stacks)
@@ -68,7 +110,7 @@ def view(options: Namespace) -> None:
 
 def convert(options: Namespace) -> None:
     start = time.monotonic()
-    volume = Volume(_open(options.input, options))
+    volume = Volume(_open_input(options))
     with show_progress() as progress:
         _write(volume, options, progress)
     _report(volume, options, start)
@@ -78,14 +120,13 @@ def deflicker(options: Namespace) -> None:
     from ..gradient._deflicker import deflicker as run_filter
 
     start = time.monotonic()
-    stack = _open(options.input, options)
-    plan_output(stack, options.output, options.format, options.overwrite)
+    stack = _open_input(options)
     settings = _keywords(options, "alpha", "beta_z", "method", "match_contrast", "diffuse_only")
     settings["nodata"] = _nodata(options.nodata)
     if isinstance(mask := settings["nodata"], Volume):
         plan_output(as_stack(mask), options.output, options.format, options.overwrite, space=False)
     limits = _keywords(options, "memory", "workers")
-    with show_progress() as progress:
+    with _job_progress(stack, options) as progress:
         result = run_filter(Volume(stack), **settings, **limits, progress=progress)
         _write(result, options, progress)
     _report(result, options, start)
@@ -109,12 +150,11 @@ def filter(options: Namespace) -> None:
     from ..gradient._multigrid._solver import Options
 
     start = time.monotonic()
-    stack = _open(options.input, options)
-    plan_output(stack, options.output, options.format, options.overwrite)
+    stack = _open_input(options)
     names = {name for settings in FILTERS.values() for name in settings}
     given = {name: value for name, value in _keywords(options, *names).items() if value is not None}
     solver = Options(**_keywords(options, "discretization", "cycles", "tolerance", "precision"))
-    with show_progress() as progress:
+    with _job_progress(stack, options) as progress:
         job = Job(options.memory, options.workers, progress)
         result, problem = filter_stack(stack, options.kind, given, solver, job)
         _write(result, options, progress)
@@ -122,13 +162,37 @@ def filter(options: Namespace) -> None:
     say("Residual after each cycle: " + ", ".join(f"{r:.2g}" for r in result.residuals) + ".")
     _report_clipping(result)
     if problem:
-        say(f"emgrad: note: {problem}", sys.stderr)
+        _note(problem)
 
 
 def _report_clipping(result: Any) -> None:
     if result.dtype.kind != "f":
         share = 100 * result.clipped_share
         say(f"Clipped to the {result.dtype} range: {share:.3g}% of the values.")
+
+
+def watch(options: Namespace) -> None:
+    from ..archive._watch import watch as run_watch
+
+    workers = Job(workers=options.workers).workers
+    try:
+        with show_progress() as progress:
+            ready = run_watch(options.input, options.once, workers, progress, _note)
+        say(f"{ready} tiles are ready to be viewed.")
+    except KeyboardInterrupt:
+        if options.once:
+            raise
+        say("Stopped watching.")
+
+
+def simulate(options: Namespace) -> None:
+    from ..simulate._microscope import simulate_archive
+
+    settings = {k: v for k, v in vars(options).items() if k not in ("command", "output", "scene")}
+    scene = open_quietly(options.scene) if options.scene else None
+    with show_progress() as progress:
+        simulate_archive(options.output, scene=scene, **settings, progress=progress)
+    say(f"Wrote the archive {options.output}.")
 
 
 def demo(options: Namespace) -> None:
@@ -138,10 +202,12 @@ def demo(options: Namespace) -> None:
 
 
 def _write(volume: Volume, options: Namespace, progress: Any) -> None:
-    keywords = _keywords(options, "format", "overwrite", "memory", "workers")
+    keywords = _keywords(options, "format", "overwrite", "allow_holes", "memory", "workers")
     write_volume(volume, options.output, **keywords, progress=progress)
 
 
 def _report(volume: Volume, options: Namespace, start: float) -> None:
+    for hole in as_stack(volume).holes():
+        _note(f"left a hole: {hole}")
     duration = format_duration(time.monotonic() - start)
     say(f"Wrote {options.output}: {format_shape(volume.shape)} voxels in {duration}.")

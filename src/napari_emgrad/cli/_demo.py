@@ -9,8 +9,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from .._errors import EmgradError
+from .._open import open_stack
 from .._units import format_shape
-from ..formats._open import open_stack
 from ..formats._staging import check_destination, staged
 from ..formats._write import plan_output, write_volume
 from ..gradient._deflicker import deflicker

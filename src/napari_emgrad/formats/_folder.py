@@ -41,7 +41,7 @@ def find_series(folder: Path) -> tuple[list[Path], list[str]]:
             groups[_pattern(path)].append(path)
     if not groups:
         raise EmgradError(
-            f"{folder}: holds no TIFF, PNG or JPEG slices and is not a Zarr store. "
+            f"{folder}: holds no TIFF, PNG or JPEG slices, no tiles.csv and no Zarr store. "
             "Choose the folder that holds the slices, or a single file."
         )
     largest, *others = sorted(groups.values(), key=len, reverse=True)

@@ -1,91 +1,26 @@
-"""`open_volume`: from a path to the reader of its format."""
+"""From a path to the reader of its format."""
 
 import glob
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from .._errors import EmgradError, EmgradWarning, damaged, reading
-from .._units import parse_voxel_size
+from .._errors import EmgradError, damaged, reading
 from ..volume._stack import Stack
-from ..volume._volume import Volume
-from ._header import THICKNESS_NOTE
 from ._suffixes import HDF5_SUFFIXES, MRC_SUFFIXES, PARTIAL_SUFFIX, TIFF_MAGICS, ZARR_MARKERS
 
 PathLike = str | os.PathLike[str]
 
 
-def open_volume(
-    path: PathLike | Sequence[PathLike],
-    *,
-    voxel_size: Sequence[float] | None = None,
-    keep_colour: bool = False,
-) -> Volume:
-    """Open a stack as a lazy multiscale volume.
-
-    Only headers are read, and for colour pictures a sample to tell whether they are grey.
-
-    Parameters
-    ----------
-    path : path or list of paths
-        A folder, a pattern (``"scan/raw_*.tif"``) or a list of TIFF, PNG or JPEG slices; or a
-        TIFF, MRC, HDF5, NumPy, Zarr or OME-Zarr file. If a file holds several images, continue
-        the path inside it: ``"sample.h5/volumes/raw"``.
-    voxel_size : (z, y, x), optional
-        In nanometres. Overrides the file's.
-    keep_colour : bool
-        Read RGB slices as colour even if their channels are equal.
-
-    Raises
-    ------
-    EmgradError
-        If the input is missing, damaged or ambiguous.
-
-    Warns
-    -----
-    EmgradWarning
-        For a gap in the numbering of slices, and for pictures that were left out.
-    """
-    places = _absolute(path)
-    stack = open_stack(places, voxel_size, keep_colour)
-    for note in stack.notes:
-        warnings.warn(f"{places[0]}: {note}", EmgradWarning, stacklevel=2)
-    stamp = _stamp(stack)
-
-    def reopen() -> Stack | None:
-        nonlocal stamp
-        current = open_stack(places, voxel_size, keep_colour)
-        before, stamp = stamp, _stamp(current)
-        return None if stamp == before else current
-
-    return Volume(stack, reopen)
-
-
-def _absolute(path: PathLike | Sequence[PathLike]) -> list[Path]:
+def absolute(path: PathLike | Sequence[PathLike]) -> list[Path]:
     paths = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not paths or "" in paths:
         raise EmgradError("No path was given. Name a file or a folder.")
     return [Path(os.path.abspath(os.path.expanduser(place))) for place in paths]
 
 
-def _stamp(stack: Stack) -> int:
-    """Changes when an input file does."""
-    with reading(stack.source.name):
-        states = [(path, path.stat()) for path in stack.inputs]
-    files = tuple((path, state.st_mtime_ns, state.st_size) for path, state in states)
-    return hash((stack.source.shape, stack.voxel_size, files))
-
-
-def open_stack(
-    where: PathLike | Sequence[PathLike],
-    voxel_size: Sequence[float] | str | None = None,
-    keep_colour: bool = False,
-) -> Stack:
-    """`open_volume` for front ends, which show the stack's notes in their own way."""
-    size = None if voxel_size is None else parse_voxel_size(voxel_size)
-    paths = _absolute(where)
+def open_files(paths: list[Path], keep_colour: bool) -> Stack:
     path = paths[0]
     if any(part.endswith(PARTIAL_SUFFIX) for part in path.parts):
         raise EmgradError(f"{path}: is an unfinished output. Wait for its job, or run it again.")
@@ -97,11 +32,6 @@ def open_stack(
             stack = open_slices(path, paths, keep_colour)
         else:
             path, stack = _open_path(path, keep_colour)
-    notes = tuple(
-        note
-        for note in stack.notes
-        if note != THICKNESS_NOTE or not (size or stack.source.shape[0] == 1)
-    )
     store = path.is_file() or "Zarr" in stack.format
     # A pattern or a list takes some files of a folder, and leaves room for outputs in it.
     taken_whole = store or path == paths[0]
@@ -109,8 +39,6 @@ def open_stack(
         stack,
         name=path.stem.removesuffix(".ome") if store else path.name,
         inputs=(path,) * taken_whole + stack.inputs,
-        voxel_size=size or stack.voxel_size,
-        notes=notes,
     )
 
 
@@ -179,5 +107,6 @@ def _open_file(path: Path, inner: str, keep_colour: bool) -> Stack:
         if is_slice(path):
             return open_slices(path, [path], keep_colour)
     raise EmgradError(
-        f"{path}: is not in a known format. Open TIFF, PNG, JPEG, MRC, HDF5, NumPy or Zarr data."
+        f"{path}: is not in a known format. Open TIFF, PNG, JPEG, MRC, HDF5, NumPy or Zarr data, "
+        "or a tiles.csv."
     )

@@ -31,23 +31,23 @@ def require_alike(plane: Source, first: Source) -> None:
         )
 
 
-def _opaque(dtype: np.dtype) -> float:
+def opaque(dtype: np.dtype) -> float:
     return 1.0 if dtype.kind == "f" else np.iinfo(dtype).max
 
 
-def _is_grey(pixels: np.ndarray) -> bool:
+def is_grey(pixels: np.ndarray) -> bool:
     return (
         np.array_equal(pixels[..., 0], pixels[..., 1])
         and np.array_equal(pixels[..., 0], pixels[..., 2])
-        and bool((pixels[..., 3:] == _opaque(pixels.dtype)).all())
+        and bool((pixels[..., 3:] == opaque(pixels.dtype)).all())
     )
 
 
-def _looks_grey(plane: Source) -> bool:
+def looks_grey(plane: Source) -> bool:
     if len(plane.shape) == 3:
         return True
     block = grow_in_plane(plane.chunks, plane.shape, _PROBE_VOXELS)
-    return _is_grey(plane.read(central_block(plane.shape, block)))
+    return is_grey(plane.read(central_block(plane.shape, block)))
 
 
 class PlaneStack(FillingSource):
@@ -70,7 +70,7 @@ class PlaneStack(FillingSource):
         if colour and not keep_colour:
             coloured = [plane for plane in planes if plane.shape[3:]]
             probes = [coloured[i] for i in spread(len(coloured), 3)]
-            colour = () if all(map(_looks_grey, probes)) else colour
+            colour = () if all(map(looks_grey, probes)) else colour
         super().__init__(name, (depth, *first.shape[1:3], *colour), first.dtype)
         self._take_costs(planes)
 
@@ -114,17 +114,17 @@ class PlaneStack(FillingSource):
 
     def _convert(self, name: str, pixels: np.ndarray, out: np.ndarray) -> None:
         if out.ndim == 3:
-            if not _is_grey(pixels):
+            if not is_grey(pixels):
                 raise EmgradError(
                     f"{name}: is in colour, but the slices sampled on opening are grey. "
                     "Open the stack with --keep-colour (keep_colour=True), or remove the slice."
                 )
             out[...] = pixels[..., 0]
-        elif pixels.ndim == 4 and (pixels[..., 3:] != _opaque(self.dtype)).any():
+        elif pixels.ndim == 4 and (pixels[..., 3:] != opaque(self.dtype)).any():
             raise EmgradError(f"{name}: has transparency, unlike the other slices. Flatten it.")
         else:
             out[..., :3] = pixels[..., np.newaxis] if pixels.ndim == 3 else pixels[..., :3]
-            out[..., 3:] = _opaque(self.dtype)
+            out[..., 3:] = opaque(self.dtype)
 
 
 class Channels(FillingSource):

@@ -20,7 +20,7 @@ def check_destination(
     path: Path, inputs: Sequence[Path], size: int, *, folder: bool, overwrite: bool
 ) -> None:
     with writing(path):
-        _protect_inputs(path, inputs)
+        protect_inputs(path, inputs)
         if os.path.lexists(path) and not (folder and path.is_dir() and not any(path.iterdir())):
             if not overwrite:
                 raise EmgradError(f"{path}: exists. Choose another name, or pass --overwrite.")
@@ -49,7 +49,7 @@ def _identity(path: Path) -> tuple[int, int] | Path:
     return (state.st_dev, state.st_ino) if state.st_ino else path.resolve()
 
 
-def _protect_inputs(path: Path, inputs: Sequence[Path]) -> None:
+def protect_inputs(path: Path, inputs: Sequence[Path]) -> None:
     target = _identity(path)
     around = {_identity(parent) for parent in path.resolve().parents}
     parents = {parent for place in inputs for parent in (place.parent, place.resolve().parent)}

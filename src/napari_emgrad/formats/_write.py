@@ -8,16 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from .._defaults import OUTPUT_FORMATS
-from .._errors import EmgradError
+from .._errors import EmgradError, HolesError
 from .._units import parse_voxel_size
 from ..volume._job import Job, Progress
 from ..volume._pyramid import pyramid_shapes
-from ..volume._stack import Stack
+from ..volume._stack import CHECKING_TILES, Stack
 from ..volume._volume import as_stack
 from ._open import PathLike
 from ._staging import check_destination, staged
 from ._suffixes import MRC_SUFFIXES, PARTIAL_SUFFIX, TIFF_SUFFIXES
 
+_HOLES_LISTED = 10
 _FORMAT_OF_SUFFIX = (
     {".zarr": "ome-zarr", "": "tiff-folder"}
     | dict.fromkeys(TIFF_SUFFIXES, "bigtiff")
@@ -32,6 +33,7 @@ def write_volume(
     format: str | None = None,
     voxel_size: Sequence[float] | None = None,
     overwrite: bool = False,
+    allow_holes: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -53,6 +55,8 @@ def write_volume(
         In nanometres. Overrides the volume's.
     overwrite : bool
         Replace an earlier output. An input of `volume` is never replaced.
+    allow_holes : bool
+        Go on when tiles of an archive are absent or unreadable, and leave their places empty.
     memory : int or str, optional
         Limit in bytes, or like ``"2GB"``. By default half of the machine's memory.
     workers : int, optional
@@ -60,8 +64,8 @@ def write_volume(
     progress : callable, optional
         Called as ``progress(stage, done, total)``. An exception that it raises cancels the job.
     """
-    job = Job(memory, workers, progress)
     stack = as_stack(volume)
+    job = Job(memory, workers, progress if allow_holes else refusing_holes(stack, progress))
     if voxel_size is not None:
         stack = replace(stack, voxel_size=parse_voxel_size(voxel_size))
     destination = plan_output(stack, path, format, overwrite)
@@ -70,6 +74,22 @@ def write_volume(
     with staged(destination.path) as staging:
         _write(stack, staging, destination.format, job)
         plan_output(stack, path, format, overwrite, space=False)  # hours may have passed
+
+
+def refusing_holes(stack: Stack, progress: Progress | None) -> Progress:
+    """Stops a job at its next report once a tile has been left out."""
+
+    def report(stage: str, done: int, total: int) -> None:
+        if progress is not None:
+            progress(stage, done, total)
+        # Checking goes on to its end, to name every tile. It also forgets those since repaired.
+        if (done == total or stage != CHECKING_TILES) and (holes := stack.holes()):
+            listed = "".join(f"\n  {hole}" for hole in holes[:_HOLES_LISTED])
+            raise HolesError(
+                f"{stack.source.name}: {len(holes)} tile(s) would leave holes:{listed}"
+            )
+
+    return report
 
 
 @dataclass(frozen=True)
@@ -95,7 +115,7 @@ def plan_output(
         raise EmgradError(f"Unknown format {format!r}. Choose from {', '.join(OUTPUT_FORMATS)}.")
     size = _largest_size(stack, format) if space else 0
     folder = format not in ("bigtiff", "mrc")
-    check_destination(place, stack.inputs, size, folder=folder, overwrite=overwrite)
+    check_destination(place, list(stack.input_paths()), size, folder=folder, overwrite=overwrite)
     return Destination(place, format)
 
 

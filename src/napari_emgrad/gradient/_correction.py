@@ -102,6 +102,8 @@ class Corrected(FillingSource):
     ) -> None:
         super().__init__(original.name, original.shape, original.dtype)
         self.chunks, self.compressed = original.chunks, original.compressed
+        self.overhead_bytes = original.overhead_bytes
+        self.worth_prefetching = original.worth_prefetching
         # The output, and for colour or strided input a plain copy of each side.
         self.read_cost = original.read_cost + 1 + 2 * bool(self.shape[3:])
         self.resident_bytes = original.resident_bytes + sum(
@@ -116,6 +118,9 @@ class Corrected(FillingSource):
     def prepare(self, job: Job) -> None:
         self._original.prepare(job)
         self._seen = self._clipped = 0
+
+    def prefetch(self, box: Box) -> None:
+        self._original.prefetch(box)
 
     def name_section(self, z: int) -> str:
         return self._original.name_section(z)

@@ -66,7 +66,8 @@ def deflicker(
         First scale each slice about its mean to the median contrast of the stack.
     nodata : "auto", None, number or array
         Voxels that stay as they are and do not influence the rest. "auto" finds constant margins,
-        blank slices and NaN. An array is a mask that is not zero where data is missing.
+        blank slices and NaN. An array is a mask that is not zero where data is missing. Unless
+        this is None, what no tile of an archive covers is missing too.
     diffuse_only : bool
         Stop after the smoothing, which the paper's Figure 1 shows. Solved at full resolution.
     memory, workers, progress
@@ -100,7 +101,7 @@ def deflicker(
             scratch.append(sample.pixels)
             observers.append(sample.collect)
         grid = choose_grid(source.shape, settings.cell_width)
-        reduction = reduce_stack(source, grid, nodata, job, observers)
+        reduction = reduce_stack(stack, grid, nodata, job, observers)
         scratch += reduction.means
         gains = np.ones((len(reduction.means), source.shape[0]))
         if sample:

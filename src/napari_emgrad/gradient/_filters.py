@@ -19,6 +19,7 @@ from ..volume._source import Source
 from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
 from ._correction import Correction
+from ._missing import Missing
 from ._multigrid._setup import Problem
 from ._multigrid._solver import Options, solve
 from ._multigrid._terms import Terms
@@ -159,7 +160,9 @@ def filter_stack(
                     solve(Problem(source.name, source.shape[:3], terms), options, job, on_cycle)
                 )
             scratch += changes[-1].scratch
-    correction = Correction(pixel_grid(source), changes, np.ones((len(changes), source.shape[0])))
+    gaps = Missing(None, source, job, stack.gaps)  # an archive's stay empty
+    gains = np.ones((len(changes), source.shape[0]))
+    correction = Correction(pixel_grid(source), changes, gains, gaps)
     step = {"operation": "filter", "kind": kind, **settings}
     result = Filtered(corrected_stack(replace(stack, source=source), correction, "filtered", step))
     result.residuals = worst_residuals(changes)

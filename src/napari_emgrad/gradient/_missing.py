@@ -55,7 +55,8 @@ def pixel_centres(side: slice, factor: float, size: int) -> np.ndarray:
 class Missing:
     """Margins are known only after a pass over the stack; all else can be told at sight."""
 
-    def __init__(self, nodata: Nodata, image: Source, job: Job) -> None:
+    def __init__(self, nodata: Nodata, image: Source, job: Job, gaps: Sequence[Level] = ()) -> None:
+        self.gaps = gaps
         self.margins = Margins(image, job) if nodata == "auto" else None
         self.value = nodata if isinstance(nodata, float) else None
         self.share = 0.0
@@ -72,8 +73,16 @@ class Missing:
     def at_sight(
         self, z: int, ys: np.ndarray, xs: np.ndarray, pixels: np.ndarray
     ) -> np.ndarray | None:
+        return _either(self.in_gaps(z, ys, xs), self._as_told(z, ys, xs, pixels))
+
+    def in_gaps(self, z: int, ys: np.ndarray, xs: np.ndarray) -> np.ndarray | None:
+        return _masked(self.gaps, z, ys, xs) if self.gaps else None
+
+    def _as_told(
+        self, z: int, ys: np.ndarray, xs: np.ndarray, pixels: np.ndarray
+    ) -> np.ndarray | None:
         if self._mask:
-            return self._masked(z, ys, xs)
+            return _masked(self._mask, z, ys, xs)
         if self.value is None:
             return None
         colours = pixels[..., :3] if pixels.ndim == 3 else pixels[..., None]
@@ -84,24 +93,26 @@ class Missing:
 
     def find(self, z: int, ys: np.ndarray, xs: np.ndarray, pixels: np.ndarray) -> np.ndarray | None:
         """Among `pixels`, which lie at the full-resolution positions `ys` by `xs` of slice `z`."""
-        if not self.share:
+        if not (self.share or self.gaps):
             return None
-        seen = self.at_sight(z, ys, xs, pixels)
         margin = self.margins.find(z, ys, xs) if self.margins else None
-        return seen if margin is None else margin if seen is None else seen | margin
+        return _either(self.at_sight(z, ys, xs, pixels), margin)
 
-    def _masked(self, z: int, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
-        spacing = max((axis[-1] - axis[0]) / max(1, len(axis) - 1) for axis in (ys, xs))
-        usable = [v for v in self._mask[1:] if v.factor[0] == 1 and max(v.factor) <= spacing]
-        level = (usable or self._mask[:1])[-1]
-        depth, rows, columns = level.source.shape
-        ys = np.minimum(ys // level.factor[1], rows - 1).astype(int)
-        xs = np.minimum(xs // level.factor[2], columns - 1).astype(int)
-        ends = ((min(z, depth - 1),) * 2, ys[[0, -1]].tolist(), xs[[0, -1]].tolist())
-        mask = level.source.read(tuple(slice(first, last + 1) for first, last in ends))[0]
-        return (
-            mask if mask.shape == (len(ys), len(xs)) else mask[np.ix_(ys - ys[0], xs - xs[0])]
-        ) != 0
+
+def _either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    return first if second is None else second if first is None else first | second
+
+
+def _masked(levels: Sequence[Level], z: int, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+    spacing = max((axis[-1] - axis[0]) / max(1, len(axis) - 1) for axis in (ys, xs))
+    usable = [v for v in levels[1:] if v.factor[0] == 1 and max(v.factor) <= spacing]
+    level = (usable or levels[:1])[-1]
+    depth, rows, columns = level.source.shape
+    ys = np.minimum(ys // level.factor[1], rows - 1).astype(int)
+    xs = np.minimum(xs // level.factor[2], columns - 1).astype(int)
+    ends = ((min(z, depth - 1),) * 2, ys[[0, -1]].tolist(), xs[[0, -1]].tolist())
+    mask = level.source.read(tuple(slice(first, last + 1) for first, last in ends))[0]
+    return (mask if mask.shape == (len(ys), len(xs)) else mask[np.ix_(ys - ys[0], xs - xs[0])]) != 0
 
 
 class MissingMask(FillingSource):

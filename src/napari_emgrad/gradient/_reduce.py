@@ -12,6 +12,7 @@ from ..volume._boxes import Box, extent, within
 from ..volume._job import Job
 from ..volume._scratch import Scratch, discarded_on_error, slice_sums
 from ..volume._source import Source
+from ..volume._stack import Stack
 from ._cells import Cells, Grid
 from ._margins import Margins
 from ._missing import Missing, Nodata
@@ -41,10 +42,11 @@ def pixel_grid(source: Source) -> Grid:
 
 
 def reduce_stack(
-    source: Source, grid: Grid, nodata: Nodata, job: Job, observers: Sequence[Observer] = ()
+    stack: Stack, grid: Grid, nodata: Nodata, job: Job, observers: Sequence[Observer] = ()
 ) -> Reduction:
     """`observers` are shown every voxel once, so that nothing else needs a pass of its own."""
-    missing = Missing(nodata, source, job)
+    source = stack.source
+    missing = Missing(nodata, source, job, () if nodata is None else stack.gaps)
     with discarded_on_error([]) as scratch:
         reducer = _Reducer(source, grid, missing, job, scratch)
         reducer.read([*observers, *([missing.margins.collect] if missing.margins else [])])
@@ -56,6 +58,8 @@ def reduce_stack(
             missing.share = float(slice_sums(reducer.lost, job).sum() / prod(reducer.lost.shape))
             fill_gaps(reducer.sums, reducer.lost, grid, job)
             reducer.lost.discard()
+        else:
+            missing.gaps = ()
     responses = tuple(map(Cells.averaging_response, grid, pixel_grid(source)))
     return Reduction(grid, reducer.sums, responses, missing)
 
@@ -142,8 +146,11 @@ class _Reducer:
         def subtract(box: Box) -> None:
             for z in margins.fills.keys() & range(box[0].start, box[0].stop):
                 piece = self._shrinker.piece((slice(z, z + 1), *box[1:]))
-                mask = margins.find(z, *(np.arange(s.start, s.stop) for s in piece.pixels[1:]))
+                ys, xs = (np.arange(side.start, side.stop) for side in piece.pixels[1:])
+                mask = margins.find(z, ys, xs)
                 if mask is not None and 0 not in extent(piece.cells):
+                    if (counted := self._missing.in_gaps(z, ys, xs)) is not None:
+                        mask &= ~counted
                     share = piece.average(mask.view(np.uint8)[None])
                     self._add_lost(piece.cells, share)
                     for store in self.sums if margins.fills[z] else ():

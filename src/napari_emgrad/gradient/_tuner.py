@@ -101,7 +101,7 @@ class Tuner:
 
         try:
             reduction = reduce_stack(
-                source, grid, self._nodata, job, (sample.collect, collect_side_view)
+                self.stack, grid, self._nodata, job, (sample.collect, collect_side_view)
             )
             gains = sample.gains(len(reduction.means), reduction.missing, job)
         finally:

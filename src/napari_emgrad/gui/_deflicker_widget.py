@@ -171,7 +171,7 @@ class DeflickerWidget(ResultWidget):
         except EmgradError as error:
             self.jobs.message.value = str(error)
             return
-        image = layer.as_layer_data_tuple()[:2]
+        image = self._start_on(layer)
         mask = nodata.as_layer_data_tuple()[:2] if self.nodata.value == "mask" else None
         tuned_on = (image[0][0] if layer.multiscale else image[0], nodata)
         # A mask may have been painted since, so pressing the button reads it again.
@@ -183,7 +183,7 @@ class DeflickerWidget(ResultWidget):
             or self._tuned_on[1] != nodata
         ):
             self._tuner = None
-        self._original, self._tuned_on, self._result, tuner = layer, tuned_on, None, self._tuner
+        self._tuned_on, self._result, tuner = tuned_on, None, self._tuner
         values = (self.alpha.value, self.beta_z.value, self.method.value, self.match_contrast.value)
 
         def work(progress: Progress) -> "tuple[Trial, list[list[Any]]]":

@@ -96,11 +96,11 @@ class FilterWidget(ResultWidget):
             self.plot.update()
 
     def _run(self, *, preview: bool) -> None:
-        layer = self._original = self.layer.value
+        layer = self.layer.value
         if layer is None:
             self.jobs.message.value = NO_LAYER
             return
-        kind, image = self.kind.value, layer.as_layer_data_tuple()[:2]
+        kind, image = self.kind.value, self._start_on(layer)
         settings = {name: self.settings[name].value for name in _defaults.FILTERS[kind]}
         box = visible_box(layer, self._viewer) if preview else None
         residuals = self.plot.residuals = []

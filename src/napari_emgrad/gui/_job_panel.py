@@ -5,13 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import Container, Label, ProgressBar, PushButton
+from magicgui.widgets import Container, ProgressBar, PushButton
 from psygnal import Signal
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QMessageBox, QSizePolicy, QWidget
+from qtpy.QtWidgets import QFileDialog, QWidget
 
 from .._errors import EmgradError
 from ..volume._job import Progress
+from ._messages import confirm, plain_label
 from ._task import Task
 
 _EXPORT_FILTERS = {
@@ -29,18 +29,13 @@ class JobPanel(Container):
     def __init__(self) -> None:
         self.bar = ProgressBar(max=1000)
         self.cancel_button = PushButton(text="Cancel")
-        self.message = Label()
+        self.message = plain_label()
         self._row: Container[Any] = Container(
             widgets=[self.bar, self.cancel_button], layout="horizontal", labels=False
         )
         super().__init__(widgets=[self._row, self.message], labels=False)
         self.margins = self._row.margins = (0, 0, 0, 0)
         self._row.hide()
-        label = self.message.native
-        label.setTextFormat(Qt.TextFormat.PlainText)
-        label.setWordWrap(True)
-        label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self._tasks: list[Task] = []
         self.cancel_button.clicked.connect(self.cancel)
         self.native.destroyed.connect(partial(_cancel_all, self._tasks))
@@ -106,16 +101,6 @@ def ask_for_output(parent: QWidget, name: str) -> dict[str, Any] | None:
     known = {Path(f"x{ending}").suffix for ending, _ in _EXPORT_FILTERS.values() if ending}
     path = Path(chosen if Path(chosen).suffix.lower() in {*known, ".tiff"} else chosen + ending)
     overwrite = path.exists()
-    if overwrite:
-        buttons = QMessageBox.StandardButton
-        question = QMessageBox(
-            QMessageBox.Icon.Question,
-            "Export",
-            f"Replace {path}?",
-            buttons.Yes | buttons.No,
-            parent,
-        )
-        question.setTextFormat(Qt.TextFormat.PlainText)
-        if question.exec() != buttons.Yes:
-            return None
+    if overwrite and not confirm("Export", f"Replace {path}?", parent):
+        return None
     return {"path": path, "format": format, "overwrite": overwrite}

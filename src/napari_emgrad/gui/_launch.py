@@ -24,6 +24,7 @@ def launch(stacks: Sequence[Stack], *, with_widget: bool = False) -> None:
         raise EmgradError(f"napari cannot open. {reason}")
     import napari
 
+    from ..archive._levels import level_of
     from ._layers import layer_data
 
     layers = [layer_data(stack) for stack in stacks]
@@ -32,4 +33,6 @@ def launch(stacks: Sequence[Stack], *, with_widget: bool = False) -> None:
         viewer.add_image(data, **options)
     if with_widget:
         viewer.window.add_plugin_dock_widget("napari-emgrad", "Deflicker")
+    if any(map(level_of, stacks)):
+        viewer.window.add_plugin_dock_widget("napari-emgrad", "Tile archive")
     napari.run()

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._units import to_nanometres
+from ..archive._levels import level_of
 from ..volume._boxes import central_block, grow_in_plane
-from ..volume._lazy import as_dask
+from ..volume._lazy import LazyArray, as_dask
 from ..volume._pyramid import overview
-from ..volume._source import Source
 from ..volume._stack import Stack
 from ..volume._volume import as_stack
-from ._progressive import progressive
+from ._messages import warner
+from ._progressive import hand_over, progressive
 
 LayerData = tuple[Any, dict[str, Any], str]
 
@@ -22,6 +23,8 @@ LayerData = tuple[Any, dict[str, Any], str]
 _TEXTURE_SIDE = 2048
 _TEXTURE_VOXELS = 2**25
 _CONTRAST_SAMPLE_VOXELS = 2**20
+# The canvas works in float32, which cannot tell pixels apart much further out.
+_FARTHEST_ORIGIN = 2**19
 
 
 def display_levels(stack: Stack) -> list[Any]:
@@ -34,12 +37,16 @@ def display_levels(stack: Stack) -> list[Any]:
 
 def layer_data(stack: Stack) -> LayerData:
     """Reads a sample for the contrast limits, so call it off the GUI thread."""
+    if level := level_of(stack):
+        level.archive.warn = warner()
+    origin = (np.add(stack.origin, _FARTHEST_ORIGIN) % (2 * _FARTHEST_ORIGIN)) - _FARTHEST_ORIGIN
     options: dict[str, Any] = {
         "name": stack.name,
         "multiscale": True,
         "rgb": len(stack.source.shape) == 4,
         "cache": False,  # we keep a bounded one, and napari's would hold half-loaded views
-        "contrast_limits": _contrast_limits(stack.levels[0].source),
+        "contrast_limits": _contrast_limits(stack),
+        "translate": tuple(origin * (stack.voxel_size or 1)),
         "axis_labels": ("z", "y", "x"),
     }
     if stack.voxel_size:
@@ -47,17 +54,44 @@ def layer_data(stack: Stack) -> LayerData:
     return display_levels(stack), options, "image"
 
 
-def _contrast_limits(source: Source) -> tuple[float, float]:
+def _contrast_limits(stack: Stack) -> tuple[float, float]:
+    source = stack.levels[0].source
     if source.dtype == np.uint8:
         return 0, 255
     block = grow_in_plane(source.chunks, source.shape, _CONTRAST_SAMPLE_VOXELS)
-    sample = source.read(central_block(source.shape, block))
+    level = level_of(stack)  # the middle of an archive may be empty
+    sample = level.sample() if level else source.read(central_block(source.shape, block))
     values = sample[np.isfinite(sample)]
     if values.size and values.min() < values.max():
         return float(values.min()), float(values.max())
     if source.dtype.kind == "f":
         return 0, 1
     return np.iinfo(source.dtype).min, np.iinfo(source.dtype).max
+
+
+def opened_stack(layer: Any) -> Stack | None:
+    """The stack behind a layer that this plugin made."""
+    finest = layer.data[0] if getattr(layer, "multiscale", False) else None
+    return finest.window.stack if isinstance(finest, LazyArray) else None
+
+
+def replace_levels(viewer: Any, layer: Any, stack: Stack, levels: list[Any]) -> Any:
+    """Each voxel stays where it is on the canvas. Returns the layer, which can be a new one."""
+    earlier = layer.data[0].window
+    shift = np.subtract(earlier.stack.origin, stack.origin)
+    moved = np.subtract(layer.data_to_world(-shift), layer.data_to_world((0, 0, 0)))
+    translate = layer.translate + np.linalg.solve(layer.affine.linear_matrix, moved)
+    if (earlier.dtype, earlier.shape[3:]) != (stack.source.dtype, stack.source.shape[3:]):
+        options = {name: getattr(layer, name) for name in ("name", "scale", "units", "affine")}
+        options |= {"translate": translate, "rgb": len(stack.source.shape) == 4}
+        new = viewer.add_image(levels, multiscale=True, cache=False, **options)
+        viewer.layers.remove(layer)
+        return new
+    hand_over(earlier.source, levels[0].window.source, shift.tolist())
+    layer.data = levels
+    if shift.any():
+        layer.translate = translate
+    return layer
 
 
 def stack_of(data: Any, state: Mapping[str, Any]) -> Stack:

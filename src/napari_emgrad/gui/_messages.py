@@ -1,23 +1,84 @@
 """Telling the user, with or without a window."""
 
 import sys
+from collections.abc import Callable
 from typing import Any
+
+from .._errors import HolesError
+
+_MOST_WARNINGS = 10  # the archive widget lists the rest
+
+
+def _application() -> Any:
+    """None in scripts that use napari's models without Qt."""
+    if "qtpy" not in sys.modules:
+        return None
+    from qtpy.QtWidgets import QApplication
+
+    return QApplication.instance()
 
 
 def on_gui_thread() -> bool:
-    """False also in scripts that use napari's models without Qt."""
-    if "qtpy" not in sys.modules:
+    if (application := _application()) is None:
         return False
     from qtpy.QtCore import QThread
-    from qtpy.QtWidgets import QApplication
 
-    application: Any = QApplication.instance()
-    return application is not None and QThread.currentThread() == application.thread()
+    return bool(QThread.currentThread() == application.thread())
 
 
 def as_plain_text(message: str) -> str:
     """napari's labels take what looks like a tag for HTML. A word joiner breaks the tag."""
     return message.replace("<", "<\u2060")
+
+
+def plain_label() -> Any:
+    """Wraps and can be copied from, and never widens its dock."""
+    from magicgui.widgets import Label
+    from qtpy.QtCore import Qt
+    from qtpy.QtWidgets import QSizePolicy
+
+    label = Label()
+    label.native.setTextFormat(Qt.TextFormat.PlainText)
+    label.native.setWordWrap(True)
+    label.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    label.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+    return label
+
+
+def confirm(title: str, question: str, parent: Any = None) -> bool:
+    from qtpy.QtCore import Qt
+    from qtpy.QtWidgets import QMessageBox
+
+    buttons = QMessageBox.StandardButton
+    box = QMessageBox(QMessageBox.Icon.Question, title, question, buttons.Yes | buttons.No, parent)
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    return bool(box.exec() == buttons.Yes)
+
+
+def confirm_holes(error: HolesError, parent: Any = None) -> bool:
+    return confirm("Export", f"{error.summary}\n\nExport with the holes?", parent)
+
+
+def warner() -> Callable[[str], None]:
+    """Shows each message once, whichever thread it comes from."""
+    told = set()
+
+    def warn(message: str) -> None:
+        if message not in told:
+            told.add(message)
+            if len(told) <= _MOST_WARNINGS:
+                _warn_on_gui_thread(message)
+
+    return warn
+
+
+def _warn_on_gui_thread(message: str) -> None:
+    if _application() is None:
+        notify_warning(message)
+    else:
+        from superqt.utils import ensure_main_thread
+
+        ensure_main_thread(notify_warning)(message)
 
 
 def notify_warning(message: str) -> None:

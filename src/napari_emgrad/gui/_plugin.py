@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..formats._open import open_stack
+import napari
+
+from .._errors import HolesError
+from .._open import open_stack
 from ..formats._write import write_volume
 from ..volume._job import Progress
 from ..volume._stack import Stack
 from ..volume._volume import Volume
 from ._layers import LayerData, layer_data, stack_of
-from ._messages import notify_warning, on_gui_thread
+from ._messages import confirm_holes, notify_warning, on_gui_thread
 
 Result = TypeVar("Result")
 
@@ -41,7 +44,12 @@ def read(path: str | list[str]) -> list[LayerData]:
 def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """The path's ending picks the format."""
     volume = Volume(stack_of(data, meta))
-    _run("Saving", lambda progress: write_volume(volume, path, progress=progress))
+    try:
+        _run("Saving", lambda report: write_volume(volume, path, progress=report))
+    except HolesError as error:
+        if not (on_gui_thread() and confirm_holes(error)):
+            raise
+        _run("Saving", lambda report: write_volume(volume, path, allow_holes=True, progress=report))
     return [path]
 
 
@@ -52,3 +60,15 @@ def flickering_neuropil() -> list[LayerData]:
         return layer_data(neuropil_stack())
 
     return [_run("Generating", work)]
+
+
+def live_acquisition() -> list[LayerData]:
+    def work(progress: Progress) -> LayerData:
+        from ._live_sample import start_microscope
+
+        return layer_data(start_microscope(progress))
+
+    layer = _run("Generating", work)
+    if on_gui_thread() and (viewer := napari.current_viewer()) is not None:
+        viewer.window.add_plugin_dock_widget("napari-emgrad", "Tile archive")
+    return [layer]

@@ -9,78 +9,21 @@ import inspect
 import threading
 import time
 import weakref
-from collections import deque
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._errors import EmgradError
-from ..volume._boxes import (
-    Box,
-    blocks,
-    bounds,
-    count_blocks,
-    extent,
-    grow_in_plane,
-    whole,
-    within,
-)
+from ..volume._boxes import Box, bounds, extent, whole, within
 from ..volume._job import available_cores
 from ..volume._source import FillingSource, Source
-from ._messages import notify_error, on_gui_thread
+from ._messages import as_plain_text, notify_error, on_gui_thread
+from ._requests import Request
 
 _WAIT_SECONDS = 0.15
 _REFRESH_SECONDS = 0.2
-_PIECE_VOXELS = 2**20
 _THUMBNAIL_PIECES = 64
-
-
-class _Request:
-    """One box, filled piece by piece on threads of its own until it is done or dropped."""
-
-    def __init__(
-        self, source: Source, box: Box, slots: threading.Semaphore, most_pieces: float
-    ) -> None:
-        self.key = (source, bounds(box))
-        self.box, self.voxels = box, np.zeros(extent(box) + source.shape[3:], source.dtype)
-        self.changed = self.dropped = False
-        self._slots = slots
-        self.errors: deque[str] = deque(maxlen=1)
-        piece = source.chunks
-        if piece == (1, 1, 1):
-            piece = grow_in_plane(piece, source.shape, _PIECE_VOXELS)
-        count = count_blocks(box, piece)
-        self._source, self._pieces, self._lock = source, blocks(box, piece), threading.Lock()
-        self._threads = [
-            threading.Thread(target=self._load, name="emgrad-view", daemon=True)
-            for _ in range(min(count, available_cores()) if count <= most_pieces else 0)
-        ]
-        for thread in self._threads:
-            thread.start()
-
-    def _load(self) -> None:
-        while not self.dropped:
-            with self._lock:
-                piece = next(self._pieces, None)
-            if piece is None:
-                return
-            try:
-                with self._slots:
-                    if not self.dropped:
-                        self.voxels[within(piece, self.box)] = self._source.read(piece)
-            except EmgradError as error:
-                self.errors.append(str(error))
-            self.changed = True
-
-    def wait(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        for thread in self._threads:
-            thread.join(max(0, deadline - time.monotonic()))
-
-    @property
-    def loading(self) -> bool:
-        return any(thread.is_alive() for thread in self._threads)
 
 
 class _Loader:
@@ -88,11 +31,23 @@ class _Loader:
 
     def __init__(self, last_level: int) -> None:
         self._last_level = last_level
-        self._requests: dict[str, _Request] = {}
+        self._requests: dict[str, Request] = {}
+        self._view_level = 0
+        self._inherited: tuple[Request, int, Sequence[int]] | None = None
         # Dragging the slider makes many requests; their reads must not pile up in memory.
         self._slots = threading.Semaphore(max(2, available_cores()))
+        # What nobody is waiting for must not take a slot from the view.
+        self._spare_slot = threading.Semaphore(1)
         self._polling = False
         self._reported: set[str] = set()
+        self._bar: Any = None
+
+    def take_over(self, earlier: "_Loader", shift: Sequence[int]) -> None:
+        self._slots, self._spare_slot = earlier._slots, earlier._spare_slot
+        self._reported = earlier._reported
+        if view := earlier._requests.get("view"):
+            self._inherited = (view, earlier._view_level, shift)
+        earlier._drop("view", "thumbnail")
 
     def read(self, layer: Any, level: int, source: Source, box: Box) -> np.ndarray:
         wanted = box
@@ -104,15 +59,33 @@ class _Loader:
         role = "view" if level == layer.data_level else "thumbnail"
         request = self._requests.get(role)
         if request is None or request.key != (source, bounds(wanted)):
-            self._drop(*([role] if role == "thumbnail" else ["view", "thumbnail"]))
-            # A thumbnail is not worth reading a whole giant section for.
-            most = _THUMBNAIL_PIECES if role == "thumbnail" else np.inf
-            request = self._requests[role] = _Request(source, wanted, self._slots, most)
-            request.wait(_WAIT_SECONDS if role == "view" else _WAIT_SECONDS / 5)
-        request.changed = False
-        if not self._polling and (request.loading or request.errors):
+            start = self._start_view if role == "view" else self._start_thumbnail
+            request = self._requests[role] = start(source, wanted, level)
+        loading, request.changed = request.loading, False
+        if not self._polling and (loading or request.errors):
             self._schedule(weakref.ref(layer), _REFRESH_SECONDS)
         return request.voxels[within(box, wanted)]
+
+    def _start_view(self, source: Source, box: Box, level: int) -> Request:
+        self._drop("view", "thumbnail")
+        request, self._view_level = Request(source, box, self._slots), level
+        shows_something = False
+        if self._inherited and self._inherited[1] == level:
+            earlier, _, (z, y, x) = self._inherited
+            shows_something = request.begin_as(earlier, (z, y >> level, x >> level))
+            self._inherited = self._inherited if shows_something else None
+        request.start(then=partial(request.prefetch, self._spare_slot))
+        request.wait(_WAIT_SECONDS / 5 if shows_something else _WAIT_SECONDS)
+        return request
+
+    def _start_thumbnail(self, source: Source, box: Box, level: int) -> Request:
+        self._drop("thumbnail")
+        request = Request(source, box, self._spare_slot)
+        # A thumbnail is not worth reading a whole giant section for.
+        if request.total <= _THUMBNAIL_PIECES:
+            request.start(after=self._requests.get("view"))
+            request.wait(_WAIT_SECONDS / 5)
+        return request
 
     def _drop(self, *roles: str) -> None:
         for role in roles:
@@ -139,6 +112,7 @@ class _Loader:
             for request in requests:
                 request.changed = False
             layer.refresh(extent=False)
+        self._show_progress(layer)
         self._polling = False
         if unfinished or any(request.loading for request in self._requests.values()):
             volume = any(min(request.voxels.shape[:3]) > 1 for request in requests)
@@ -147,12 +121,25 @@ class _Loader:
                 max(_REFRESH_SECONDS * (10 if volume else 1), 5 * (time.monotonic() - start)),
             )
 
+    def _show_progress(self, layer: Any) -> None:
+        """In napari's activity list, whose indicator in the status bar then turns."""
+        from napari.utils import progress
+
+        view = self._requests.get("view")
+        if view is not None and view.loading:
+            if self._bar is None:
+                self._bar = progress(total=100, desc=as_plain_text(f"Loading {layer.name}"))
+            self._bar.update(100 * view.done // view.total - self._bar.n)
+        elif self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
 
 class _ProgressiveLevel(FillingSource):
     def __init__(self, source: Source, level: int, loader: _Loader) -> None:
         super().__init__(source.name, source.shape, source.dtype)
         self.chunks = source.chunks
-        self._source, self._level, self._loader = source, level, loader
+        self._source, self._level, self.loader = source, level, loader
 
     @property
     def schedules_reads(self) -> bool:  # type: ignore[override]
@@ -162,7 +149,7 @@ class _ProgressiveLevel(FillingSource):
         if (layer := _layer_being_drawn()) is None:
             self._source.read_into(box, out)
         else:
-            out[...] = self._loader.read(layer, self._level, self._source, box)
+            out[...] = self.loader.read(layer, self._level, self._source, box)
 
 
 def _layer_being_drawn() -> Any:
@@ -183,3 +170,9 @@ def _layer_being_drawn() -> Any:
 def progressive(levels: Sequence[Source]) -> list[Source]:
     loader = _Loader(len(levels) - 1)
     return [_ProgressiveLevel(source, index, loader) for index, source in enumerate(levels)]
+
+
+def hand_over(earlier: Source, later: Source, shift: Sequence[int]) -> None:
+    """Keep the picture on screen while new levels load. Voxels move by `shift` between the two."""
+    if isinstance(earlier, _ProgressiveLevel) and isinstance(later, _ProgressiveLevel):
+        later.loader.take_over(earlier.loader, shift)

@@ -8,12 +8,13 @@ import numpy as np
 from magicgui.widgets import ComboBox, Container, PushButton
 from napari.layers import Image, Layer
 
-from .._errors import EmgradError
+from .._errors import EmgradError, HolesError
 from ..formats._write import write_volume
 from ..volume._job import Progress
 from ..volume._volume import Volume, as_stack
 from ._job_panel import JobPanel, ask_for_output
-from ._layers import stack_of
+from ._layers import opened_stack, stack_of
+from ._messages import confirm_holes
 
 NO_LAYER = "Open a stack first, or try File > Open Sample."
 _COPIED_PROPERTIES = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
@@ -39,6 +40,7 @@ class ResultWidget(Container):
         self._result: Any = None
         self._shown: dict[str, Image] = {}
         self._exporting = False
+        self._origin = (0, 0, 0)
         self.layer = ComboBox(label="Layer", choices=lambda _: self._choices(Image))
         self.export_button = PushButton(text="Export…", enabled=False)
         self.jobs = JobPanel()
@@ -71,6 +73,12 @@ class ResultWidget(Container):
             self._forget()
             self._update_buttons()
 
+    def _start_on(self, layer: Image) -> Any:
+        """What `stack_of` needs, taken on the GUI thread."""
+        stack = opened_stack(layer)
+        self._original, self._origin = layer, stack.origin if stack else (0, 0, 0)
+        return layer.as_layer_data_tuple()[:2]
+
     def _forget(self) -> None:
         """Drop what was worked out for the last layer."""
 
@@ -101,6 +109,8 @@ class ResultWidget(Container):
             )
             self._viewer.add_layer(layer)
         if original.ndim == 3:
+            if (now := opened_stack(original)) is not None:  # an archive may have grown meanwhile
+                corner = np.add(corner, self._origin) - now.origin
             shift = np.subtract(original.data_to_world(corner), layer.data_to_world((0, 0, 0)))
             layer.translate = layer.translate + np.linalg.solve(layer.affine.linear_matrix, shift)
 
@@ -112,7 +122,9 @@ class ResultWidget(Container):
         if output := ask_for_output(self.native, as_stack(self._result).name.replace(" ", "-")):
             self.export(**output)
 
-    def export(self, path: Any, format: str | None = None, overwrite: bool = False) -> None:
+    def export(
+        self, path: Any, format: str | None = None, overwrite: bool = False, holes: bool = False
+    ) -> None:
         result = self._result
         if result is None or self._original is None:
             raise EmgradError("There is nothing to export yet. Run the filter first.")
@@ -120,12 +132,22 @@ class ResultWidget(Container):
         size = stack_of(*self._original.as_layer_data_tuple()[:2]).voxel_size
         volume = Volume(replace(as_stack(result), voxel_size=size))
 
-        def work(progress: Progress) -> float:
-            write_volume(volume, path, format=format, overwrite=overwrite, progress=progress)
+        def work(progress: Progress) -> float | HolesError:
+            options: Any = {"format": format, "overwrite": overwrite, "allow_holes": holes}
+            try:
+                write_volume(volume, path, **options, progress=progress)
+            except HolesError as error:
+                return error
             return result.clipped_share
 
-        def done(clipped: float) -> None:
-            self.jobs.message.value = f"Wrote {path}. Clipped: {100 * clipped:.2g}% of the values."
+        def done(outcome: float | HolesError) -> None:
+            if not isinstance(outcome, HolesError):
+                clipped = f"Clipped: {100 * outcome:.2g}% of the values."
+                self.jobs.message.value = f"Wrote {path}. {clipped}"
+            elif confirm_holes(outcome, self.native):
+                self.export(path, format, overwrite, holes=True)
+            else:
+                self.jobs.message.value = outcome.summary
 
         self._exporting = True
         self.jobs.start(work, done)

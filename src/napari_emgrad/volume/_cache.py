@@ -57,6 +57,10 @@ class BlockCache:
 _CACHE = BlockCache(min(psutil.virtual_memory().total // 8, 4_000_000_000))
 
 
+def cached_block(key: Hashable, load: Callable[[], np.ndarray]) -> np.ndarray:
+    return _CACHE.get(key, load)
+
+
 class Cached(FillingSource):
     def __init__(self, source: Source, block: Shape) -> None:
         super().__init__(source.name, source.shape, source.dtype)
@@ -70,4 +74,4 @@ class Cached(FillingSource):
             out[within(shared, box)] = self._block(block)[within(shared, block)]
 
     def _block(self, block: Box) -> np.ndarray:
-        return _CACHE.get((self._identity, bounds(block)), lambda: self._source.read(block))
+        return cached_block((self._identity, bounds(block)), lambda: self._source.read(block))

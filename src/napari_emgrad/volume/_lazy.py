@@ -32,6 +32,16 @@ class Window:
             self.source.shape == self.stack.source.shape
         )
 
+    @property
+    def box(self) -> Box | None:
+        """If the window is a plain box of the stack at full resolution."""
+        shape = self.stack.source.shape
+        ranges = [axis for axis in self.axes if isinstance(axis, range) and axis and axis.step == 1]
+        plain = self.source.shape == shape and len(ranges) == len(shape)
+        if not plain or self.shape[3:] != shape[3:]:
+            return None
+        return tuple(slice(axis.start, axis.stop) for axis in ranges[:3])
+
     def narrow(self, key: Any) -> "Window | None":
         """None for keys other than integers, slices and one ellipsis."""
         parts = list(key) if isinstance(key, tuple) else [key]

@@ -23,8 +23,11 @@ class Source(ABC):
     """Whether reading a box again costs much more than copying it."""
     read_cost = 1.0
     """Peak bytes in use during a read, per byte returned."""
+    overhead_bytes = 0
+    """Peak bytes in use during a read of any size, beside those."""
     resident_bytes = 0
     """Memory that the source allocated and keeps."""
+    worth_prefetching = False
     schedules_reads = False
     """Whether the source spreads a large read over threads by itself."""
 
@@ -43,6 +46,9 @@ class Source(ABC):
     def prepare(self, job: Job) -> None:  # noqa: B027 (optional hook)
         """Called before a pass over all voxels, to fail early on what would stop it."""
 
+    def prefetch(self, box: Box) -> None:  # noqa: B027 (optional hook)
+        """Make a later read of `box` quick."""
+
     def name_section(self, z: int) -> str:
         return f"{self.name}, slice {z}"
 
@@ -58,13 +64,16 @@ class Source(ABC):
         require_memory(prod(extent(box)) * self.voxel_bytes, self.name)
         return np.empty(extent(box) + self.shape[3:], self.dtype)
 
-    def plan(self, job: Job, *, work_bytes: float = 0, **options: Any) -> Plan:
+    def plan(
+        self, job: Job, *, work_bytes: float = 0, extra_bytes: int = 0, **options: Any
+    ) -> Plan:
         """Blocks for a pass that needs `work_bytes` per voxel beside what is read."""
         return job.plan(
             self.name,
             self.shape,
             bytes_per_voxel=self.voxel_bytes * self.read_cost + work_bytes,
             chunks=self.chunks,
+            extra_bytes=extra_bytes + self.overhead_bytes,
             **options,
         )
 

@@ -1,6 +1,6 @@
 """All that is known about a volume. `Volume` is its public face."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,11 @@ from .._units import VoxelSize
 from ._pyramid import Level, complete_pyramid
 from ._source import Source, check_volume
 
+CHECKING_TILES = "Checking tiles"
+
 Step = dict[str, Any]
+Input = Path | Callable[[], Iterable[Path]]
+"""A path, or a way to list more of them than are worth keeping."""
 
 
 @dataclass(frozen=True)
@@ -22,11 +26,20 @@ class Stack:
     format: str = "array"
     stored_levels: int = 1
     voxel_size: VoxelSize | None = None
-    inputs: tuple[Path, ...] = ()
+    inputs: tuple[Input, ...] = ()
     """The files and folders that the voxels come from, which no output may replace."""
     steps: tuple[Step, ...] = ()
     """The operations applied so far, with their parameters."""
     notes: tuple[str, ...] = ()
+    origin: tuple[int, int, int] = (0, 0, 0)
+    gaps: tuple[Level, ...] = ()
+    """For each level of an archive, 1 where no tile lies."""
+    holes: Callable[..., list[str]] = lambda box=None: []
+    """What passes over `source` have had to leave out, or those over a box of it."""
+
+    def input_paths(self) -> Iterator[Path]:
+        for item in self.inputs:
+            yield from item() if callable(item) else [item]
 
     @classmethod
     def of(cls, stored: Source | Sequence[Level], **details: Any) -> "Stack":

@@ -10,8 +10,9 @@ import numpy as np
 from .._errors import EmgradError
 from .._units import VoxelSize, format_shape
 from ._array import ArraySource
+from ._crop import cropped
 from ._job import Job
-from ._stack import Stack
+from ._stack import Input, Stack
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -57,7 +58,7 @@ class Volume:
     @property
     def origin(self) -> tuple[int, int, int]:
         """``(z, y, x)`` of voxel 0 in the frame of the acquisition. A stack starts at zero."""
-        return (0, 0, 0)
+        return self._stack.origin
 
     def refresh(self) -> bool:
         """Take up new or changed files. Returns True if anything changed."""
@@ -89,6 +90,8 @@ def as_stack(image: Any, axes: str | None = None) -> Stack:
     window = _window_of(image)
     if window is not None and window.is_whole_stack:
         return window.stack
+    if window is not None and window.stack.gaps and (box := window.box):
+        return cropped(window.stack, box)
     return Stack.of(ArraySource(image, "the array", axes), inputs=_files_behind(image))
 
 
@@ -98,7 +101,7 @@ def _window_of(array: Any) -> "Window | None":
     return window if lazy and isinstance(window, lazy.Window) else None
 
 
-def _files_behind(array: Any) -> tuple[Path, ...]:
+def _files_behind(array: Any) -> tuple[Input, ...]:
     """Where a memory map, a zarr or HDF5 array, a level, or a dask graph over them is stored."""
     if window := _window_of(array):
         return window.stack.inputs

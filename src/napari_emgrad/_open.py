@@ -1,0 +1,133 @@
+"""`open_volume`: a stack of files, or an archive of tiles."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ._defaults import BLENDING, INTERPOLATION
+from ._errors import EmgradWarning, reading
+from ._units import parse_voxel_size
+from .formats._header import THICKNESS_NOTE
+from .formats._open import PathLike, absolute, open_files
+from .formats._tiles_csv import find_tile_list
+from .volume._stack import Stack
+from .volume._volume import Volume, as_stack
+
+Reopen = Callable[[], Stack | None]
+
+
+def open_volume(
+    path: PathLike | Sequence[PathLike],
+    *,
+    voxel_size: Sequence[float] | None = None,
+    keep_colour: bool = False,
+    blending: str = BLENDING,
+    interpolation: str = INTERPOLATION,
+) -> Volume:
+    """Open a stack or a tile archive as a lazy multiscale volume.
+
+    Only headers are read, and for colour pictures a sample to tell whether they are grey.
+
+    Parameters
+    ----------
+    path : path or list of paths
+        A folder, a pattern (``"scan/raw_*.tif"``) or a list of TIFF, PNG or JPEG slices; a TIFF,
+        MRC, HDF5, NumPy, Zarr or OME-Zarr file; or a ``tiles.csv`` or its folder. If a file holds
+        several images, continue the path inside it: ``"sample.h5/volumes/raw"``.
+    voxel_size : (z, y, x), optional
+        In nanometres. Overrides the file's.
+    keep_colour : bool
+        Read RGB slices as colour even if their channels are equal.
+    blending : {"nearest", "feather"}
+        Where tiles overlap: the one whose centre is nearest wins, or they fade into each other.
+    interpolation : {"linear", "nearest", "cubic"}
+        For tiles that are not on whole pixels.
+
+    Raises
+    ------
+    EmgradError
+        If the input is missing, damaged or ambiguous.
+
+    Warns
+    -----
+    EmgradWarning
+        For a gap in the numbering of slices, and for pictures that were left out. Later, for each
+        unreadable tile that leaves a hole.
+    """
+    volume = open_quietly(path, voxel_size, keep_colour, blending, interpolation)
+    for note in as_stack(volume).notes:
+        warnings.warn(f"{absolute(path)[0]}: {note}", EmgradWarning, stacklevel=2)
+    return volume
+
+
+def open_quietly(
+    where: PathLike | Sequence[PathLike],
+    voxel_size: Sequence[float] | str | None = None,
+    keep_colour: bool = False,
+    blending: str = BLENDING,
+    interpolation: str = INTERPOLATION,
+) -> Volume:
+    """`open_volume` for front ends, which show the stack's notes in their own way."""
+    size = None if voxel_size is None else parse_voxel_size(voxel_size)
+    paths = absolute(where)
+    with reading(paths[0]):
+        tile_list = find_tile_list(paths[0]) if len(paths) == 1 else None
+    if tile_list:
+        stack, reopen = _open_archive(tile_list, keep_colour, blending, interpolation)
+    else:
+        stack, reopen = _open_files(paths, keep_colour)
+
+    def sized(stack: Stack) -> Stack:
+        settled = size or stack.source.shape[0] == 1
+        notes = tuple(note for note in stack.notes if note != THICKNESS_NOTE or not settled)
+        return replace(stack, voxel_size=size or stack.voxel_size, notes=notes)
+
+    return Volume(sized(stack), lambda: (changed := reopen()) and sized(changed))
+
+
+def open_stack(where: PathLike | Sequence[PathLike]) -> Stack:
+    return as_stack(open_quietly(where))
+
+
+def _open_archive(
+    path: Path, keep_colour: bool, blending: str, interpolation: str
+) -> tuple[Stack, Reopen]:
+    from .archive._archive import Archive
+    from .archive._levels import archive_stack
+    from .archive._stitch import Style
+
+    archive, style = Archive(path, keep_colour), Style(blending, interpolation)
+    shown = archive.open()
+    stack = archive_stack(archive, shown, style)
+
+    def reopen() -> Stack | None:
+        nonlocal shown
+        archive.refresh()  # a widget may have done so too, so compare the snapshots
+        if archive.snapshot is None or archive.snapshot.number == shown.number:
+            return None
+        shown = archive.snapshot
+        return archive_stack(archive, shown, style)
+
+    return replace(stack, notes=tuple(archive.notes())), reopen
+
+
+def _open_files(paths: list[Path], keep_colour: bool) -> tuple[Stack, Reopen]:
+    stack = open_files(paths, keep_colour)
+    stamp = _stamp(stack)
+
+    def reopen() -> Stack | None:
+        nonlocal stamp
+        current = open_files(paths, keep_colour)
+        before, stamp = stamp, _stamp(current)
+        return None if stamp == before else current
+
+    return stack, reopen
+
+
+def _stamp(stack: Stack) -> int:
+    """Changes when an input file does."""
+    with reading(stack.source.name):
+        states = [(path, path.stat()) for path in stack.input_paths()]
+    files = tuple((path, state.st_mtime_ns, state.st_size) for path, state in states)
+    return hash((stack.source.shape, stack.voxel_size, files))

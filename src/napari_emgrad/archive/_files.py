@@ -1,0 +1,131 @@
+"""The tile files that have been looked at: which version, and what went wrong with it."""
+
+import os
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+from .._errors import EmgradError
+from ._disk_cache import CacheSettings
+from ._tile import Stamp, Tile, stamp_of
+
+_OPEN_TILES = 4096
+_CHECKED_AT_ONCE = 1024
+_RETRY_SECONDS = 10
+_LANDING_SECONDS = 3
+
+
+class Unreadable(Exception):
+    """Already recorded and reported. What was being drawn goes on without the file."""
+
+    def __init__(self, path: str, message: str) -> None:
+        super().__init__(message)
+        self.path = path
+
+
+@dataclass
+class _Seen:
+    stamp: Stamp | None
+    attempt: int = 0
+    problem: str = ""
+    since: float = field(default_factory=time.monotonic)
+    retry_at: float = float("inf")
+
+
+class TileFiles:
+    def __init__(self, folder: Path, warn: Callable[[str], None]) -> None:
+        self.folder, self._warn = folder, warn
+        self.cache = CacheSettings.current()
+        self.problems: dict[str, str] = {}
+        self.largest_decode = 0
+        """The most memory that decoding one of the tiles takes."""
+        self._seen: OrderedDict[str, _Seen] = OrderedDict()
+        self._open: OrderedDict[tuple[str, bool], Tile] = OrderedDict()
+        self._changed: set[str] = set()
+        self._in_turn: list[str] = []
+        self._lock = threading.Lock()
+
+    def version(self, path: str) -> Hashable:
+        """Equal for as long as reading the file gives the same."""
+        seen = self._look(path)
+        return seen.stamp, seen.attempt
+
+    def _look(self, path: str, *, used: bool = True) -> _Seen:
+        stamp = stamp_of(os.path.join(self.folder, path))
+        with self._lock:
+            seen = self._seen.get(path)
+            if seen is None or seen.stamp != stamp:
+                if seen is not None:
+                    self._changed.add(path)
+                    self.problems.pop(path, None)
+                seen = self._seen[path] = _Seen(stamp)
+            if used:
+                self._seen.move_to_end(path)
+            return seen
+
+    @contextmanager
+    def using(self, path: str, *, is_mask: bool = False) -> Iterator[Tile]:
+        """Raises `Unreadable`, also for what goes wrong with the tile inside the context."""
+        seen = self._look(path)
+        if seen.problem:
+            raise Unreadable(path, seen.problem)
+        try:
+            yield self._tile(path, seen.stamp, is_mask)
+        except EmgradError as error:
+            with self._lock:
+                seen.problem = str(error)
+                if seen.stamp and isinstance(error.__cause__, OSError | MemoryError):
+                    seen.retry_at = time.monotonic() + _RETRY_SECONDS  # not the file's own fault
+                if self._seen[path] is seen:
+                    self.problems[path] = seen.problem
+            raise Unreadable(path, seen.problem) from error
+
+    def require(self, path: str, *, is_mask: bool = False) -> None:
+        with self.using(path, is_mask=is_mask):
+            pass
+
+    def _tile(self, path: str, stamp: Stamp | None, is_mask: bool) -> Tile:
+        key = (path, is_mask)
+        tile = self._open.get(key)
+        if tile is None or tile.stamp != stamp:
+            tile = Tile(
+                self.folder / path, stamp, is_mask=is_mask, cache=self.cache, warn=self._warn
+            )
+        with self._lock:
+            self.largest_decode = max(self.largest_decode, tile.decoding_bytes)
+            other = self._open.get(key)
+            self._open[key] = tile = other if other and other.stamp == stamp else tile
+            self._open.move_to_end(key)
+            if len(self._open) > _OPEN_TILES:
+                self._open.popitem(last=False)
+        return tile
+
+    def lasting_problems(self) -> list[str]:
+        """Without those of tiles that may be just about to land."""
+        with self._lock:
+            late = time.monotonic() - _LANDING_SECONDS
+            return [text for path, text in self.problems.items() if self._seen[path].since < late]
+
+    def take_changes(self) -> set[str]:
+        """Checks the files used last, and a bounded number of the others in turn."""
+        with self._lock:
+            recent = list(islice(reversed(self._seen), _CHECKED_AT_ONCE))
+            if not self._in_turn and len(self._seen) > _CHECKED_AT_ONCE:
+                self._in_turn = list(self._seen)
+            others = self._in_turn[-_CHECKED_AT_ONCE:]
+            del self._in_turn[-_CHECKED_AT_ONCE:]
+        for path in {*recent, *others}:
+            seen = self._look(path, used=False)
+            if seen.retry_at < time.monotonic():
+                with self._lock:
+                    self._seen[path] = _Seen(seen.stamp, seen.attempt + 1)
+                    self.problems.pop(path, None)
+                    self._changed.add(path)
+        with self._lock:
+            changed, self._changed = self._changed, set()
+        return changed

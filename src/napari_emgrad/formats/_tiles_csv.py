@@ -1,0 +1,234 @@
+"""``tiles.csv``, our own list of tiles, read as a microscope appends to it."""
+
+import csv
+import os
+import posixpath
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, islice
+from pathlib import Path
+
+import numpy as np
+
+from .._defaults import MAX_SIDE
+from .._errors import EmgradError, reading
+from ._table import Numbers, column_name, split_header
+from ._text import GrowingText, spellings
+from ._tile_rows import TileKey, TileRows
+
+FILE_NAME = "tiles.csv"
+REQUIRED = ("path", "section", "y", "x")
+_MATRIX = {"yy": 1.0, "yx": 0.0, "y": None, "xy": 0.0, "xx": 1.0, "x": None}
+_NUMBERS = {"section": None, **_MATRIX, "height": 0.0, "width": 0.0}
+_TABLE_SUFFIXES = (".csv", ".tsv")
+_LINES_BEFORE_HEADER = 1000
+_ROWS_AT_ONCE = 20_000
+_FARTHEST = 1e13  # float64 still resolves a hundredth of a pixel here
+_FLATTEST = 1e-9
+
+
+def find_tile_list(path: Path) -> Path | None:
+    """The list that a file is, or that a folder holds."""
+    if path.is_file():
+        named = path.suffix.lower() in _TABLE_SUFFIXES or path.name.lower() == "tiles.txt"
+        return path if named else None
+    if (path / FILE_NAME).is_file():
+        return path / FILE_NAME
+    names = os.listdir(path) if path.is_dir() else []
+    return next((path / name for name in sorted(names) if name.lower() == FILE_NAME), None)
+
+
+class TilesCsv:
+    def __init__(self, path: Path, *, cautious: bool = False) -> None:
+        """`cautious` is for a file that may be in the middle of being saved."""
+        self.path, self._cautious = path, cautious
+        self._text = GrowingText(path)
+        self._line = 0
+        self._names: list[str] = []
+        self._likeliest_header: list[str] = []
+        self._separator = ","
+        self._numbers = Numbers(self._separator)
+        self._taken_unfinished = ""
+        self._opening = True
+        self._breaks_before_rows = False
+        self.misread = False
+        """An unfinished row was taken, and has since gone on."""
+
+    def was_rewritten(self) -> bool:
+        """If so, this reader is of no more use."""
+        with reading(self.path):
+            return self.misread or self._text.was_rewritten()
+
+    @property
+    def unfinished_line(self) -> int | None:
+        waiting = self._text.unfinished.strip() and not self._taken_unfinished
+        return self._line + 1 if waiting else None
+
+    def new_rows(self) -> Iterator[TileRows]:
+        with reading(self.path):
+            lines = self._text.new_lines()
+            if self._taken_unfinished and not self._confirm_last_row(lines):
+                return
+            if self._names or self._find_header(lines):
+                yield from self._batches(lines)
+                yield from self._unfinished_row()
+                self._opening = False
+
+    def _find_header(self, lines: Iterator[str]) -> bool:
+        for line in islice(lines, _LINES_BEFORE_HEADER):
+            self._line += 1
+            separator, names = split_header(line, REQUIRED)
+            if set(REQUIRED) <= set(names):
+                if twice := [n for n in (*_NUMBERS, "path", "mask") if names.count(n) > 1]:
+                    raise EmgradError(
+                        f"{self.path}, line {self._line}: has two columns named {twice[0]}. "
+                        "Remove or rename one."
+                    )
+                self._separator, self._names, self._numbers = separator, names, Numbers(separator)
+                return True
+            self._likeliest_header = max(
+                self._likeliest_header, names, key=lambda cells: len(set(REQUIRED) & set(cells))
+            )
+        if self._line > 1 or len(self._likeliest_header) > 1:
+            lacking = [name for name in REQUIRED if name not in self._likeliest_header]
+            raise EmgradError(
+                f"{self.path}: has no column named {' or '.join(lacking)}. A tile list starts "
+                f"with a header line such as {','.join(REQUIRED)}."
+            )
+        return False
+
+    def _batches(self, lines: Iterable[str]) -> Iterator[TileRows]:
+        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True)
+        first = self._line
+        while True:
+            rows, numbers = [], []
+            try:
+                for row in islice(reader, _ROWS_AT_ONCE):
+                    rows.append(row)
+                    numbers.append(self._line + 1)
+                    self._line = first + reader.line_num
+            except csv.Error as error:
+                raise EmgradError(
+                    f"{self.path}, line {self._line + 1}: cannot be split into columns ({error}). "
+                    "Look for an unclosed quotation mark."
+                ) from error
+            if not rows:
+                return
+            yield self._parse(rows, numbers)
+
+    def _unfinished_row(self) -> Iterator[TileRows]:
+        """A person's last row has no line break. Neither has one that is half written."""
+        text = self._text.unfinished
+        if not (text.strip() and (self._opening or self._breaks_before_rows or text[-1] == "\r")):
+            return
+        row = next(csv.reader([text], delimiter=self._separator, skipinitialspace=True))
+        if not _NUMBERS.keys() & set(self._names[len(row) :]):
+            rows = self._parse([row], [self._line + 1])
+            if rows.keys or (self._opening and not self._cautious):
+                self._taken_unfinished = text
+                yield rows
+
+    def _confirm_last_row(self, lines: Iterator[str]) -> bool:
+        """Whether the unfinished row that was taken has since ended as it stood."""
+        taken, line = self._taken_unfinished, next(lines, None)
+        self.misread = (line or self._text.unfinished).rstrip("\r\n") != taken.rstrip("\r")
+        if line is None or self.misread:
+            return False
+        self._line += 1
+        self._taken_unfinished, self._breaks_before_rows = "", bool(self._text.unfinished)
+        return True
+
+    def _parse(self, rows: list[list[str]], lines: list[int]) -> TileRows:
+        faults: dict[int, str] = {}
+        rows, lines = self._tile_rows(rows, lines, faults)
+        cells = dict(zip(self._names, zip(*rows, strict=True), strict=False))
+        for name in _NUMBERS.keys() & cells.keys():
+            self._numbers.learn(cells[name])
+        values = {}
+        for name, default in _NUMBERS.items():
+            if name in cells:
+                values[name], wrong = self._numbers.parse(cells[name], default)
+                faults = {index: f"{name} {why}" for index, why in wrong.items()} | faults
+            else:
+                values[name] = np.full(len(rows), default, float)
+        matrices = np.stack([values[name] for name in _MATRIX], axis=1).reshape(-1, 2, 3)
+        sizes = np.stack([values["height"], values["width"]], axis=1)
+        paths = self._paths(cells.get("path", ()))
+        for why, wrong_rows in _implausible(values["section"], matrices, sizes, paths).items():
+            faults = dict.fromkeys(np.flatnonzero(wrong_rows).tolist(), why) | faults
+        sections = np.nan_to_num(values["section"]).clip(-_FARTHEST, _FARTHEST).astype(np.int64)
+        masks = self._paths(cells["mask"]) if "mask" in cells else [""] * len(rows)
+        keys: list[TileKey] = list(zip(paths, sections.tolist(), masks, strict=True))
+        good = np.ones(len(rows), bool)
+        good[list(faults)] = False
+        return TileRows(
+            list(compress(keys, good.tolist())),
+            matrices[good],
+            sizes[good].astype(np.int64),
+            np.array(lines, np.int64)[good],
+            [
+                (keys[i] if sections[i] == values["section"][i] else None, lines[i], faults[i])
+                for i in sorted(faults)
+            ],
+        )
+
+    def _tile_rows(
+        self, rows: list[list[str]], lines: list[int], faults: dict[int, str]
+    ) -> tuple[list[list[str]], list[int]]:
+        """Without blank rows, comments and repeated headers, and all of one length."""
+        width, section = len(self._names), self._names.index("section")
+        kept: list[list[str]] = []
+        kept_lines = []
+        for row, line in zip(rows, lines, strict=True):
+            if len(row) != width or not row[section].isdigit() or row[0].startswith("#"):
+                count, surplus = len(row), "".join(row[width:]).strip()
+                row = (row + [""] * width)[:width]
+                skipped = not "".join(row).strip() or row[0].startswith("#")
+                if skipped or column_name(row[section]) == "section":
+                    continue
+                if surplus:
+                    faults[len(kept)] = (
+                        f"has {count} values for {width} columns. "
+                        f"Put quotation marks round values that hold a {self._separator!r}"
+                    )
+            kept.append(row)
+            kept_lines.append(line)
+        return kept, kept_lines
+
+    def _paths(self, cells: Sequence[str]) -> list[str]:
+        return [_tidy(cell if cell.isascii() else self._on_disk(cell)) for cell in cells]
+
+    def _on_disk(self, cell: str) -> str:
+        """A file in a legacy code page does not say which one, but the tiles' names do."""
+        names = spellings(cell)
+        found = (name for name in names if os.path.exists(self.path.parent / _tidy(name)))
+        return next(found, names[0]) if len(names) > 1 else cell
+
+
+def _tidy(cell: str) -> str:
+    path = cell.strip().replace("\\", "/")
+    return posixpath.normpath(path) if "./" in path or "//" in path else path
+
+
+def _implausible(
+    sections: np.ndarray, matrices: np.ndarray, sizes: np.ndarray, paths: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """Each cause, with the rows that have it."""
+    with np.errstate(all="ignore"):
+        (yy, yx, _), (xy, xx, _) = matrices.transpose(1, 2, 0)
+        scale = np.maximum(yy**2 + yx**2 + xy**2 + xx**2, _FLATTEST)
+        return {
+            "has no path. Name the tile's file": np.array(
+                [not path or "\0" in path for path in paths], bool
+            ),
+            "section is not a whole number. Correct it": sections % 1 != 0,
+            "places the tile absurdly far away. Correct it": np.maximum(
+                abs(matrices).max(axis=(1, 2), initial=0), abs(sections)
+            )
+            > _FARTHEST,
+            "the matrix is singular, so the tile would have no area. Correct yy, yx, xy and xx": (
+                abs(yy * xx - yx * xy) <= _FLATTEST * scale
+            ),
+            f"height and width must be whole numbers up to {MAX_SIDE}, or empty": (
+                (sizes % 1 != 0) | (sizes < 0) | (sizes > MAX_SIDE)
+            ).any(axis=1),
+        }

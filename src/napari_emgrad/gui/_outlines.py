@@ -1,0 +1,75 @@
+"""A Shapes layer with the outline and name of each tile in view."""
+
+from pathlib import PurePosixPath
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Image, Shapes
+
+from ..archive._archive import Snapshot
+
+MOST_OUTLINES = 200
+_EDGE_SHARE = 0.004
+_COLOUR = "yellow"
+
+
+class Outlines:
+    def __init__(self, viewer: "napari.viewer.Viewer") -> None:
+        self._viewer = viewer
+        self._layer: Shapes | None = None
+        self._drawn: Any = None
+        self.too_many = False
+
+    @property
+    def was_removed(self) -> bool:
+        return self._layer is not None and self._layer not in self._viewer.layers
+
+    def show(self, image: Image, snapshot: Snapshot) -> None:
+        """Does nothing if the same tiles are in view, so it can be called often."""
+        rows = self._rows_in_view(image, snapshot)
+        self.too_many = len(rows) > MOST_OUTLINES
+        rows = [] if self.too_many else rows
+        place = {"scale": tuple(image.scale[1:]), "translate": tuple(image.translate[1:])}
+        if (state := (snapshot.index, rows, snapshot.origin, place)) == self._drawn:
+            return
+        self._drawn, layer = state, self._layer or self._add_layer(image)
+        tiles = list(map(snapshot.index.placement, rows))
+        layer.data = []
+        layer.scale, layer.translate = place.values()
+        if tiles:
+            outlines = [tile.outline() - snapshot.origin[1:] for tile in tiles]
+            width = max(1.0, _EDGE_SHARE * snapshot.tile_side)
+            layer.add_rectangles(
+                outlines, edge_width=width, edge_color=_COLOUR, face_color="transparent"
+            )
+            layer.features = {"name": [PurePosixPath(tile.path).name for tile in tiles]}
+            layer.text = {"string": "name", "color": _COLOUR, "size": 9}
+
+    def _add_layer(self, image: Image) -> Shapes:
+        selected = list(self._viewer.layers.selection)
+        layer = self._layer = Shapes(
+            ndim=2, name=f"{image.name} tiles", units=image.units[1:], axis_labels=("y", "x")
+        )
+        self._viewer.add_layer(layer)
+        layer.editable = False
+        self._viewer.layers.selection = selected
+        return layer
+
+    def _rows_in_view(self, image: Image, snapshot: Snapshot) -> list[int]:
+        viewer = self._viewer
+        if viewer.dims.ndisplay != 2 or min(viewer.dims.displayed) < viewer.dims.ndim - 2:
+            return []
+        camera, point = viewer.scene.camera, np.array(viewer.dims.point, float)
+        displayed = list(viewer.dims.displayed)
+        point[displayed] = camera.center[-2:]
+        reach = np.zeros(len(point))
+        reach[displayed] = np.divide(viewer.canvas.size, 2 * camera.zoom)
+        ends = np.array([image.world_to_data(point + sign * reach) for sign in (-1, 1)])
+        low, high = np.sort(ends, axis=0) + snapshot.origin
+        return snapshot.index.touching(snapshot.moment, round(low[0]), low[1:], high[1:])
+
+    def hide(self) -> None:
+        if self._layer is not None and not self.was_removed:
+            self._viewer.layers.remove(self._layer)
+        self._layer, self._drawn, self.too_many = None, None, False

@@ -1,0 +1,40 @@
+"""A box of an archive, which still knows where its tiles are missing."""
+
+import numpy as np
+
+from ._boxes import Box, extent
+from ._pyramid import Level
+from ._source import Source
+from ._stack import Stack
+
+
+def _moved(box: Box, to: Box) -> Box:
+    return tuple(
+        slice(side.start + by.start, side.stop + by.start) for side, by in zip(box, to, strict=True)
+    )
+
+
+class _Cropped(Source):
+    def __init__(self, source: Source, box: Box) -> None:
+        super().__init__(source.name, extent(box) + source.shape[3:], source.dtype)
+        self.chunks = tuple(map(min, source.chunks, self.shape))
+        self.compressed, self.read_cost = source.compressed, source.read_cost
+        self.overhead_bytes, self.resident_bytes = source.overhead_bytes, source.resident_bytes
+        self._source, self._box = source, box
+
+    def read(self, box: Box) -> np.ndarray:
+        return self._source.read(_moved(box, self._box))
+
+
+def cropped(stack: Stack, box: Box) -> Stack:
+    z, y, x = (start + side.start for start, side in zip(stack.origin, box, strict=True))
+    return Stack.of(
+        _Cropped(stack.source, box),
+        name=stack.name,
+        voxel_size=stack.voxel_size,
+        inputs=stack.inputs,
+        steps=(*stack.steps, {"operation": "crop", "origin": [z, y, x]}),
+        origin=(z, y, x),
+        gaps=(Level(_Cropped(stack.gaps[0].source, box)),),
+        holes=lambda part=None: stack.holes(_moved(part, box) if part else box),
+    )
