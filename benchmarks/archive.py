@@ -122,6 +122,13 @@ def table(folder):
     del os.environ["EMGRAD_CACHE_JPEG"]
 
 
+def _read_through(path):
+    buffer = bytearray(2**22)
+    with open(path, "rb", buffering=0) as file:
+        while file.readinto(buffer):
+            pass
+
+
 def _evict(paths):
     os.sync()
     for path in paths:
@@ -146,7 +153,7 @@ def mipmaps(folder):
     contenders = {
         "raw mipmaps": lambda: build(""),
         "JPEG mipmaps": lambda: build("85"),
-        "only reading the tiles": lambda: [len(path.read_bytes()) for path in paths],
+        "only reading the tiles": lambda: list(map(_read_through, paths)),
     }
     times = measure.median_seconds(
         *contenders.values(),

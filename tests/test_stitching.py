@@ -265,6 +265,14 @@ def test_a_large_archive_opens_few_tiles_and_corrects_what_it_assumed(tmp_path, 
     np.testing.assert_array_equal(volume[0, 19, 55:65], [0, *[1000] * 8, 0])
 
 
+def test_empty_space_costs_nothing(tmp_path):
+    for name, corner in (("a.tif", 0), ("b.tif", 2**23)):
+        add(tmp_path, name, 0, placed(corner, corner), np.full((1024, 1024), 255, "u1"))
+    with pytest.warns(eg.EmgradWarning, match="fill less than"):
+        volume = eg.open_volume(tmp_path)
+    assert np.argwhere(np.asarray(volume.levels[13][0])).tolist() == [[0, 0], [1024, 1024]]
+
+
 def test_an_unknown_style_is_refused(tmp_path):
     mosaic(tmp_path, 1, 1, 20)
     with pytest.raises(eg.EmgradError, match="Unknown blending 'mean'"):

@@ -52,6 +52,7 @@ class Archive:
         self.path, self.identity = path, object()
         self.warn: Callable[[str], None] = _warn
         """Called from any thread, and again each time that the cause is met."""
+        self.warn_of_hole: Callable[[str], None] = lambda message: self.warn(message)
         self.files = TileFiles(path.parent, lambda message: self.warn(message))
         self.headers = Headers(self.files, keep_colour)
         self.index = TileIndex()

@@ -42,6 +42,8 @@ class TileFiles:
         self.folder, self._warn = folder, warn
         self.cache = CacheSettings.current()
         self.problems: dict[str, str] = {}
+        self.solved: set[str] = set()
+        """Former problems."""
         self.largest_decode = 0
         """The most memory that decoding one of the tiles takes."""
         self._seen: OrderedDict[str, _Seen] = OrderedDict()
@@ -62,11 +64,15 @@ class TileFiles:
             if seen is None or seen.stamp != stamp:
                 if seen is not None:
                     self._changed.add(path)
-                    self.problems.pop(path, None)
+                    self._clear_problem(path)
                 seen = self._seen[path] = _Seen(stamp)
             if used:
                 self._seen.move_to_end(path)
             return seen
+
+    def _clear_problem(self, path: str) -> None:
+        if path in self.problems:
+            self.solved.add(self.problems.pop(path))
 
     @contextmanager
     def using(self, path: str, *, is_mask: bool = False) -> Iterator[Tile]:
@@ -83,6 +89,7 @@ class TileFiles:
                     seen.retry_at = time.monotonic() + _RETRY_SECONDS  # not the file's own fault
                 if self._seen[path] is seen:
                     self.problems[path] = seen.problem
+                    self.solved.discard(seen.problem)
             raise Unreadable(path, seen.problem) from error
 
     def require(self, path: str, *, is_mask: bool = False) -> None:
@@ -124,7 +131,7 @@ class TileFiles:
             if seen.retry_at < time.monotonic():
                 with self._lock:
                     self._seen[path] = _Seen(seen.stamp, seen.attempt + 1)
-                    self.problems.pop(path, None)
+                    self._clear_problem(path)
                     self._changed.add(path)
         with self._lock:
             changed, self._changed = self._changed, set()

@@ -89,7 +89,7 @@ class Headers:
                     self._measure(rows, chosen[spread(len(chosen), _ALL_OPENED_UP_TO)], sizes)
             sizes[lacking[(sizes[lacking] == 0).any(axis=1)]] = self._usual_size
         if len(self.known) and len(sizes) > _ALL_OPENED_UP_TO:
-            for row in (row for row, key in enumerate(rows.keys) if key[0] in self.known):
+            for row in [row for row, key in enumerate(rows.keys) if key[0] in self.known]:
                 sizes[row] = self.known[rows.keys[row][0]].size
         if first:
             self._find_voxel_size([key[0] for key in rows.keys], areas)

@@ -74,7 +74,7 @@ class Stitched(_Drawn):
 
     def _met_hole(self, tile: Placement, message: str) -> None:
         self._note_hole(tile, message)
-        self._archive.warn(message)
+        self._archive.warn_of_hole(message)
 
     def holes(self, box: Box | None = None) -> list[str]:
         """Those met by the last `prepare` and since."""
@@ -128,7 +128,7 @@ class ArchiveLevel(FillingSource):
         self._side = min(max(_CHUNK_REACH // factor, _SMALLEST_CHUNK_SIDE), _CHUNK_SIDE)
         self.chunks = (1, min(self._side, shape[1]), min(self._side, shape[2]))
         self.stitcher = Stitcher(
-            archive, snapshot, factor, style, lambda _, text: archive.warn(text)
+            archive, snapshot, factor, style, lambda _, text: archive.warn_of_hole(text)
         )
         self._uncached = (
             Halved(finer) if finer else _Drawn(self.name, shape, self.dtype, self.stitcher.draw)
@@ -152,11 +152,13 @@ class ArchiveLevel(FillingSource):
         return np.empty(0)
 
     def _remembered(self, box: Box) -> np.ndarray:
-        return cached_block(self._contents(box), lambda: self._uncached.read(box))
+        if not (tiles := self.stitcher.tiles_touching(box)):
+            return np.zeros(extent(box) + self.shape[3:], self.dtype)
+        return cached_block(self._contents(box, tiles), lambda: self._uncached.read(box))
 
-    def _contents(self, box: Box) -> Hashable:
-        snapshot, version, digest = self.snapshot, self.archive.files.version, hashlib.md5()
-        for tile in self.stitcher.tiles_touching(box):
+    def _contents(self, box: Box, tiles: list[Placement]) -> Hashable:
+        snapshot, version, digest = self.snapshot, self.archive.files.version, hashlib.sha256()
+        for tile in tiles:
             files = (tile.key, tile.size, version(tile.path), tile.mask and version(tile.mask))
             digest.update(ascii(files).encode() + tile.matrix.tobytes())
         frame = [

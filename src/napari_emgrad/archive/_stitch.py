@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from math import floor
+from math import floor, prod
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ from ._tile import Tile
 
 # How far the taps reach before and after the point, in pixels.
 _TAPS = {"nearest": (-0.5, 0.5), "linear": (0, 1), "cubic": (1, 2)}
-_ROUNDING = 1e-4
+_ROUNDING = 1e-3
+_LARGEST_WINDOW = 2**28  # well within the kernels' 32-bit offsets, padding included
 _NO_MASK = np.empty((0, 0), bool)
 _REFRESH = "Refresh the volume, or follow the acquisition, to take it up."
 
@@ -206,6 +207,8 @@ class Stitcher:
             stored.append(slice(max(first, 0), min(stop, size)))
             padding.append((max(-first, 0), max(stop - size, 0)))
             start.append(first)
+        if prod(extent(tuple(stored))) > _LARGEST_WINDOW:
+            raise EmgradError(f"{file.path}: is too distorted to draw. Check its matrix.")
         window = file.read(level, (slice(0, 1), *stored), lossless=self._lossless)[0]
         return _padded(window, padding), (start[0], start[1])
 

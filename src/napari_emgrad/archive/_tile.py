@@ -36,7 +36,7 @@ class Stamp(NamedTuple):
 def stamp_of(path: str | Path) -> Stamp | None:
     try:
         state = os.stat(path)
-    except OSError:
+    except (OSError, ValueError):  # the latter for a name that this locale cannot spell
         return None
     return Stamp(state.st_size, state.st_mtime_ns, state.st_ctime_ns)
 

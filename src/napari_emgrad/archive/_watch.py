@@ -29,7 +29,7 @@ class MipmapQueue:
         self._arrivals: deque[File] = deque()
         self._backlog: deque[File] = deque()
         self._index: TileIndex | None = None
-        self._rows = 0
+        self._rows, self._changed = 0, archive.changed_paths
         self._sizes: dict[File, int] = {}
         self._room = disk_cache(archive.files.cache.folder, archive.files.cache.limit).capacity()
 
@@ -52,8 +52,9 @@ class MipmapQueue:
             self._backlog = deque(fresh)
         else:
             self._arrivals += fresh
-        self._arrivals += ((path, (path, True) in self._sizes) for path in changed)
-        self._index, self._rows = index, count
+        if changed is not self._changed:
+            self._arrivals += ((path, (path, True) in self._sizes) for path in changed)
+        self._index, self._rows, self._changed = index, count, changed
 
     def take(self) -> File | None:
         if self._room < 0 and self._backlog:

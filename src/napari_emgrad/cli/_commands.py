@@ -6,6 +6,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from .._defaults import FILTERS
@@ -40,7 +41,8 @@ def _open(path: str, options: Namespace) -> Volume:
 def _settled(volume: Volume) -> Stack:
     """An archive with every header read, so that no size or type is merely assumed."""
     if level := level_of(as_stack(volume)):
-        level.archive.warn = lambda _: None  # the holes are listed at the end
+        level.archive.warn = cache(_note)  # once each
+        level.archive.warn_of_hole = lambda _: None  # they are listed at the end
         with show_progress() as progress:
             as_stack(volume).source.prepare(Job(progress=progress))
         volume.refresh()

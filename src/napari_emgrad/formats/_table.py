@@ -7,6 +7,8 @@ from math import nan
 
 import numpy as np
 
+Cells = Sequence[str] | np.ndarray
+
 _SEPARATORS = ",;\t|"
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{{0,2}}{mark}\d{{3}}"
 _DOUBTFUL_COMMA = re.compile(_MAYBE_THOUSANDS.format(mark=","))
@@ -41,17 +43,20 @@ class Numbers:
 
     def __init__(self, separator: str) -> None:
         self._semicolons = separator == ";"
-        self._seen_comma = self._seen_point = False
+        self.seen_comma = self._seen_point = False
 
-    def learn(self, cells: Sequence[str]) -> None:
+    def learn(self, cells: Cells) -> None:
+        if isinstance(cells, np.ndarray):
+            self._seen_point |= bool((cells % 1).any())
+            return
         text = "\n".join(cells)
         self._seen_point |= "." in text
-        self._seen_comma |= "," in text and _CLEAR_COMMA.search(text) is not None
+        self.seen_comma |= "," in text and _CLEAR_COMMA.search(text) is not None
 
-    def parse(
-        self, cells: Sequence[str], default: float | None
-    ) -> tuple[np.ndarray, dict[int, str]]:
+    def parse(self, cells: Cells, default: float | None) -> tuple[np.ndarray, dict[int, str]]:
         """The values, and what is wrong with each cell that has none."""
+        if isinstance(cells, np.ndarray):
+            return cells, {}
         try:
             values = self._parse_plain(cells)
             if np.isfinite(values).all():
@@ -68,7 +73,7 @@ class Numbers:
 
     def _parse_plain(self, cells: Sequence[str]) -> np.ndarray:
         count = len(cells)
-        if self._seen_comma:
+        if self.seen_comma:
             text = "\n".join(cells)
             if ("." in text and _ANY_DOUBTFUL_POINT.search(text)) or text.count("\n") >= count:
                 raise ValueError
@@ -77,9 +82,9 @@ class Numbers:
 
     def _number(self, cell: str) -> float:
         text = _GROUPING_SPACE.sub("", cell.replace("\u2212", "-"))
-        comma_is_decimal = self._seen_comma or (self._semicolons and not self._seen_point)
+        comma_is_decimal = self.seen_comma or (self._semicolons and not self._seen_point)
         if (_DOUBTFUL_COMMA.fullmatch(text) and not comma_is_decimal) or (
-            _DOUBTFUL_POINT.fullmatch(text) and self._seen_comma
+            _DOUBTFUL_POINT.fullmatch(text) and self.seen_comma
         ):
             raise ValueError(
                 f"is {cell!r}, which is ambiguous: the mark may be decimal or separate thousands. "

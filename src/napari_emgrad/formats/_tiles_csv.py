@@ -4,8 +4,9 @@ import csv
 import os
 import posixpath
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import compress, islice
+from itertools import chain, compress, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,10 @@ _TABLE_SUFFIXES = (".csv", ".tsv")
 _LINES_BEFORE_HEADER = 1000
 _ROWS_AT_ONCE = 20_000
 _FARTHEST = 1e13  # float64 still resolves a hundredth of a pixel here
-_FLATTEST = 1e-9
+_FLATTEST = 1e-4  # what a matrix may shrink any direction to
+
+Columns = dict[str, Any]
+"""Cells as text, or as an array if they are numbers already."""
 
 
 def find_tile_list(path: Path) -> Path | None:
@@ -96,24 +100,42 @@ class TilesCsv:
             )
         return False
 
-    def _batches(self, lines: Iterable[str]) -> Iterator[TileRows]:
-        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True)
+    def _batches(self, lines: Iterator[str]) -> Iterator[TileRows]:
+        while batch := list(islice(lines, _ROWS_AT_ONCE)):
+            first = self._line + 1
+            if columns := self._plain_columns(batch):
+                self._line += len(batch)
+                yield self._parse(columns, range(first, first + len(batch)), {})
+            else:
+                yield self._parse(*self._columns(self._rows(batch, lines)))
+
+    def _plain_columns(self, batch: list[str]) -> Columns | None:
+        """The quick way, for lines that are each a full row with plain numbers."""
+        text = "".join(batch)
+        if self._numbers.seen_comma or "#" in text or ' "' in text or text.isspace():
+            return None
+        kinds = [("", float if name in _NUMBERS else object) for name in self._names]
+        try:
+            table = np.loadtxt(batch, kinds, None, self._separator, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
+        columns = {name: table[f"f{at}"] for at, name in enumerate(self._names)}
+        finite = all(np.isfinite(columns[name]).all() for name in _NUMBERS.keys() & columns.keys())
+        return columns if finite and len(table) == len(batch) and not text.count('"') % 2 else None
+
+    def _rows(self, batch: list[str], more: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
+        """With the line that each starts on. A quoted value may go on past the batch."""
+        reader = csv.reader(chain(batch, more), delimiter=self._separator, skipinitialspace=True)
         first = self._line
-        while True:
-            rows, numbers = [], []
+        while reader.line_num < len(batch):
             try:
-                for row in islice(reader, _ROWS_AT_ONCE):
-                    rows.append(row)
-                    numbers.append(self._line + 1)
-                    self._line = first + reader.line_num
+                yield self._line + 1, next(reader)
             except csv.Error as error:
                 raise EmgradError(
                     f"{self.path}, line {self._line + 1}: cannot be split into columns ({error}). "
                     "Look for an unclosed quotation mark."
                 ) from error
-            if not rows:
-                return
-            yield self._parse(rows, numbers)
+            self._line = first + reader.line_num
 
     def _unfinished_row(self) -> Iterator[TileRows]:
         """A person's last row has no line break. Neither has one that is half written."""
@@ -122,7 +144,7 @@ class TilesCsv:
             return
         row = next(csv.reader([text], delimiter=self._separator, skipinitialspace=True))
         if not _NUMBERS.keys() & set(self._names[len(row) :]):
-            rows = self._parse([row], [self._line + 1])
+            rows = self._parse(*self._columns([(self._line + 1, row)]))
             if rows.keys or (self._opening and not self._cautious):
                 self._taken_unfinished = text
                 yield rows
@@ -137,10 +159,7 @@ class TilesCsv:
         self._taken_unfinished, self._breaks_before_rows = "", bool(self._text.unfinished)
         return True
 
-    def _parse(self, rows: list[list[str]], lines: list[int]) -> TileRows:
-        faults: dict[int, str] = {}
-        rows, lines = self._tile_rows(rows, lines, faults)
-        cells = dict(zip(self._names, zip(*rows, strict=True), strict=False))
+    def _parse(self, cells: Columns, lines: Sequence[int], faults: dict[int, str]) -> TileRows:
         for name in _NUMBERS.keys() & cells.keys():
             self._numbers.learn(cells[name])
         values = {}
@@ -149,16 +168,16 @@ class TilesCsv:
                 values[name], wrong = self._numbers.parse(cells[name], default)
                 faults = {index: f"{name} {why}" for index, why in wrong.items()} | faults
             else:
-                values[name] = np.full(len(rows), default, float)
+                values[name] = np.full(len(lines), default, float)
         matrices = np.stack([values[name] for name in _MATRIX], axis=1).reshape(-1, 2, 3)
         sizes = np.stack([values["height"], values["width"]], axis=1)
-        paths = self._paths(cells.get("path", ()))
+        paths = self._paths(cells["path"])
         for why, wrong_rows in _implausible(values["section"], matrices, sizes, paths).items():
             faults = dict.fromkeys(np.flatnonzero(wrong_rows).tolist(), why) | faults
         sections = np.nan_to_num(values["section"]).clip(-_FARTHEST, _FARTHEST).astype(np.int64)
-        masks = self._paths(cells["mask"]) if "mask" in cells else [""] * len(rows)
+        masks = self._paths(cells["mask"]) if "mask" in cells else [""] * len(lines)
         keys: list[TileKey] = list(zip(paths, sections.tolist(), masks, strict=True))
-        good = np.ones(len(rows), bool)
+        good = np.ones(len(lines), bool)
         good[list(faults)] = False
         return TileRows(
             list(compress(keys, good.tolist())),
@@ -171,14 +190,15 @@ class TilesCsv:
             ],
         )
 
-    def _tile_rows(
-        self, rows: list[list[str]], lines: list[int], faults: dict[int, str]
-    ) -> tuple[list[list[str]], list[int]]:
-        """Without blank rows, comments and repeated headers, and all of one length."""
+    def _columns(
+        self, rows: Iterable[tuple[int, list[str]]]
+    ) -> tuple[Columns, list[int], dict[int, str]]:
+        """Without blank rows, comments and repeated headers; with each row's line and fault."""
         width, section = len(self._names), self._names.index("section")
-        kept: list[list[str]] = []
-        kept_lines = []
-        for row, line in zip(rows, lines, strict=True):
+        cells: list[str] = []  # one list: many small ones would keep the garbage collector busy
+        lines: list[int] = []
+        faults = {}
+        for line, row in rows:
             if len(row) != width or not row[section].isdigit() or row[0].startswith("#"):
                 count, surplus = len(row), "".join(row[width:]).strip()
                 row = (row + [""] * width)[:width]
@@ -186,15 +206,18 @@ class TilesCsv:
                 if skipped or column_name(row[section]) == "section":
                     continue
                 if surplus:
-                    faults[len(kept)] = (
+                    faults[len(lines)] = (
                         f"has {count} values for {width} columns. "
                         f"Put quotation marks round values that hold a {self._separator!r}"
                     )
-            kept.append(row)
-            kept_lines.append(line)
-        return kept, kept_lines
+            cells += row
+            lines.append(line)
+        return {name: cells[at::width] for at, name in enumerate(self._names)}, lines, faults
 
     def _paths(self, cells: Sequence[str]) -> list[str]:
+        text = "\n".join(cells)
+        if text.isascii() and not any(odd in text for odd in (" ", "\t", "\r", "\\", "./", "//")):
+            return list(cells)
         return [_tidy(cell if cell.isascii() else self._on_disk(cell)) for cell in cells]
 
     def _on_disk(self, cell: str) -> str:
@@ -215,7 +238,7 @@ def _implausible(
     """Each cause, with the rows that have it."""
     with np.errstate(all="ignore"):
         (yy, yx, _), (xy, xx, _) = matrices.transpose(1, 2, 0)
-        scale = np.maximum(yy**2 + yx**2 + xy**2 + xx**2, _FLATTEST)
+        scale = np.sqrt(yy**2 + yx**2 + xy**2 + xx**2)
         return {
             "has no path. Name the tile's file": np.array(
                 [not path or "\0" in path for path in paths], bool

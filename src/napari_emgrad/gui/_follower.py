@@ -31,7 +31,7 @@ class Follower:
 
     def start(self) -> None:
         for work in (self._follow, self._build):
-            threading.Thread(target=work, name="emgrad-task", daemon=True).start()
+            threading.Thread(target=work, name="emgrad-archive", daemon=True).start()
 
     def stop(self) -> None:
         self._stopped.set()

@@ -38,7 +38,8 @@ def display_levels(stack: Stack) -> list[Any]:
 def layer_data(stack: Stack) -> LayerData:
     """Reads a sample for the contrast limits, so call it off the GUI thread."""
     if level := level_of(stack):
-        level.archive.warn = warner()
+        solved = level.archive.files.solved
+        level.archive.warn = warner(lambda message: message not in solved)
     origin = (np.add(stack.origin, _FARTHEST_ORIGIN) % (2 * _FARTHEST_ORIGIN)) - _FARTHEST_ORIGIN
     options: dict[str, Any] = {
         "name": stack.name,

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._errors import HolesError
 
+_PATIENCE_MILLISECONDS = 2000  # a tile may be listed just before it is written
 _MOST_WARNINGS = 10  # the archive widget lists the rest
 
 
@@ -59,26 +60,33 @@ def confirm_holes(error: HolesError, parent: Any = None) -> bool:
     return confirm("Export", f"{error.summary}\n\nExport with the holes?", parent)
 
 
-def warner() -> Callable[[str], None]:
-    """Shows each message once, whichever thread it comes from."""
-    told = set()
+def warner(still_holds: Callable[[str], bool]) -> Callable[[str], None]:
+    """Shows each message once, from any thread, unless its cause is gone a moment later."""
+    pending, told = set(), set()
 
-    def warn(message: str) -> None:
-        if message not in told:
+    def tell(message: str) -> None:
+        pending.discard(message)
+        if still_holds(message):
             told.add(message)
             if len(told) <= _MOST_WARNINGS:
-                _warn_on_gui_thread(message)
+                notify_warning(message)
+
+    def warn(message: str) -> None:
+        if message not in pending and message not in told and len(told) < _MOST_WARNINGS:
+            pending.add(message)
+            _later(lambda: tell(message))
 
     return warn
 
 
-def _warn_on_gui_thread(message: str) -> None:
+def _later(call: Callable[[], None]) -> None:
     if _application() is None:
-        notify_warning(message)
-    else:
-        from superqt.utils import ensure_main_thread
+        call()
+        return
+    from qtpy.QtCore import QTimer
+    from superqt.utils import ensure_main_thread
 
-        ensure_main_thread(notify_warning)(message)
+    ensure_main_thread(lambda: QTimer.singleShot(_PATIENCE_MILLISECONDS, call))()
 
 
 def notify_warning(message: str) -> None:

@@ -10,8 +10,8 @@ from napari.layers import Image, Shapes
 from ..archive._archive import Snapshot
 
 MOST_OUTLINES = 200
-_EDGE_SHARE = 0.004
-_COLOUR = "yellow"
+_COLOUR = "orangered"
+_SMALLEST_FONT, _LARGEST_FONT = 6, 12
 
 
 class Outlines:
@@ -31,7 +31,9 @@ class Outlines:
         self.too_many = len(rows) > MOST_OUTLINES
         rows = [] if self.too_many else rows
         place = {"scale": tuple(image.scale[1:]), "translate": tuple(image.translate[1:])}
-        if (state := (snapshot.index, rows, snapshot.origin, place)) == self._drawn:
+        # Image pixels per screen pixel, in steps so that zooming seldom redraws.
+        pixel = 2 ** (round(-2 * np.log2(self._viewer.scene.camera.zoom * image.scale[-1])) / 2)
+        if (state := (snapshot.index, rows, snapshot.origin, place, pixel)) == self._drawn:
             return
         self._drawn, layer = state, self._layer or self._add_layer(image)
         tiles = list(map(snapshot.index.placement, rows))
@@ -39,17 +41,22 @@ class Outlines:
         layer.scale, layer.translate = place.values()
         if tiles:
             outlines = [tile.outline() - snapshot.origin[1:] for tile in tiles]
-            width = max(1.0, _EDGE_SHARE * snapshot.tile_side)
             layer.add_rectangles(
-                outlines, edge_width=width, edge_color=_COLOUR, face_color="transparent"
+                outlines, edge_width=1.5 * pixel, edge_color=_COLOUR, face_color="transparent"
             )
-            layer.features = {"name": [PurePosixPath(tile.path).name for tile in tiles]}
-            layer.text = {"string": "name", "color": _COLOUR, "size": 9}
+            names = [PurePosixPath(tile.path).name for tile in tiles]
+            font = min(snapshot.tile_side / pixel / max(map(len, names)), _LARGEST_FONT)
+            look = {"color": _COLOUR, "size": font, "visible": bool(font >= _SMALLEST_FONT)}
+            layer.features, layer.text = {"name": names}, {"string": "name", **look}
 
     def _add_layer(self, image: Image) -> Shapes:
         selected = list(self._viewer.layers.selection)
         layer = self._layer = Shapes(
-            ndim=2, name=f"{image.name} tiles", units=image.units[1:], axis_labels=("y", "x")
+            ndim=2,
+            opacity=1,
+            name=f"{image.name} tiles",
+            units=image.units[1:],
+            axis_labels=("y", "x"),
         )
         self._viewer.add_layer(layer)
         layer.editable = False

@@ -28,7 +28,8 @@ def row(*widgets: Any) -> Container:
 
 
 def form(*widgets: Any) -> Container:
-    container: Container = Container(widgets=widgets)
+    container: Container = Container()
+    container.extend(widgets)  # unlike the constructor, this lines the labels up
     container.margins = (0, 0, 0, 0)
     return container
 

@@ -10,6 +10,7 @@ from numba import njit
 from ._inputs import as_input
 
 NOBODY = -1
+_STRIDE = 64
 
 
 @njit(nogil=True, cache=True, inline="always")
@@ -63,6 +64,15 @@ def claim(
 
 
 @njit(nogil=True, cache=True)
+def _all_are(values: np.ndarray, wanted: int) -> bool:
+    """With no early exit, so that it is vectorised."""
+    differences = np.int32(0)
+    for k in range(len(values)):
+        differences = np.int32(differences | (values[k] ^ wanted))
+    return bool(differences == 0)
+
+
+@njit(nogil=True, cache=True)
 def owned_runs(owners: np.ndarray) -> np.ndarray:
     """Each unbroken stretch of a row that one tile owns: tile, row, first and stop column."""
     runs = []
@@ -70,6 +80,10 @@ def owned_runs(owners: np.ndarray) -> np.ndarray:
         line, first = owners[row], 0
         while first < len(line):
             stop = first + 1
+            while stop + _STRIDE <= len(line) and _all_are(
+                line[stop : stop + _STRIDE], line[first]
+            ):
+                stop += _STRIDE
             while stop < len(line) and line[stop] == line[first]:
                 stop += 1
             if line[first] != NOBODY:
@@ -133,7 +147,7 @@ def resample(
     if interpolation == "nearest":
         _nearest(*arguments)
     elif interpolation == "linear":
-        _linear(*arguments, out.dtype.kind != "f")
+        _linear(*arguments, out.dtype.kind != "f", np.result_type(out.dtype, np.float32).type(1))
     elif out.dtype.kind == "f":
         _cubic(*arguments, False, -np.inf, np.inf)
     else:
@@ -204,12 +218,14 @@ def _linear(
     corner: tuple[int, int],
     out: np.ndarray,
     rounded: bool,
+    one: np.floating,
 ) -> None:
+    """`one` sets the precision."""
     width, longest = window.shape[1], out.shape[1]
     pixels = window.ravel()
     right, below, diagonal = pixels[1:], pixels[width:], pixels[width + 1 :]
     places = np.empty(longest, np.uint32)
-    downs, acrosses = np.empty(longest), np.empty(longest)
+    downs, acrosses = np.full(longest, one), np.full(longest, one)
     a, b, c, d = [np.empty(longest, window.dtype) for _ in range(4)]
     for _, row, first, stop in runs:
         target = out[row, first:stop]
@@ -219,20 +235,19 @@ def _linear(
             at = places[k]
             a[k], b[k], c[k], d[k] = pixels[at], right[at], below[at], diagonal[at]
         for k in range(len(target)):
-            upper = a[k] + acrosses[k] * (np.float64(b[k]) - a[k])
-            lower = c[k] + acrosses[k] * (np.float64(d[k]) - c[k])
+            upper = a[k] + acrosses[k] * (one * b[k] - a[k])
+            lower = c[k] + acrosses[k] * (one * d[k] - c[k])
             value = upper + downs[k] * (lower - upper)
             target[k] = np.rint(value) if rounded else value
 
 
-@njit(nogil=True, cache=True, inline="always")
-def _catmull_rom(t: float) -> tuple[float, float, float, float]:
-    return (
-        ((2 - t) * t - 1) * t / 2,
-        ((3 * t - 5) * t * t + 2) / 2,
-        ((4 - 3 * t) * t + 1) * t / 2,
-        (t - 1) * t * t / 2,
-    )
+@njit(nogil=True, cache=True)
+def _catmull_rom(fractions: np.ndarray, weights: np.ndarray) -> None:
+    first, second, third, fourth = weights[0], weights[1], weights[2], weights[3]
+    for k in range(len(fractions)):
+        t = fractions[k]
+        first[k], second[k] = ((2 - t) * t - 1) * t / 2, ((3 * t - 5) * t * t + 2) / 2
+        third[k], fourth[k] = ((4 - 3 * t) * t + 1) * t / 2, (t - 1) * t * t / 2
 
 
 @njit(nogil=True, cache=True)
@@ -247,18 +262,27 @@ def _cubic(
     lowest: float,
     highest: float,
 ) -> None:
-    pixels, width, longest = window.ravel(), window.shape[1], out.shape[1]
-    places = np.empty(longest, np.uint32)
-    downs, acrosses = np.empty(longest), np.empty(longest)
+    width, longest = window.shape[1], out.shape[1]
+    places, sums = np.empty(longest, np.uint32), np.empty(longest)
+    fractions, weights = np.empty((2, longest)), np.empty((2, 4, longest))
+    wa, wb, wc, wd = weights[1, 0], weights[1, 1], weights[1, 2], weights[1, 3]
+    a, b, c, d = [np.empty(longest, window.dtype) for _ in range(4)]
     for _, row, first, stop in runs:
-        target = out[row, first:stop]
+        target, count = out[row, first:stop], stop - first
         i, j = corner[0] + row, corner[1] + first
-        _locate(mapping, i, j, -1.0, window_corner, width, places[: len(target)], downs, acrosses)
-        for k in range(len(target)):
-            a, b, c, d = _catmull_rom(acrosses[k])
-            value, at = 0.0, np.uint64(places[k])
-            for weight in _catmull_rom(downs[k]):
-                line = pixels[at : at + np.uint64(4)]
-                value += weight * (a * line[0] + b * line[1] + c * line[2] + d * line[3])
-                at += np.uint64(width)
-            target[k] = min(max(np.rint(value), lowest), highest) if rounded else value
+        _locate(
+            mapping, i, j, -1.0, window_corner, width, places[:count], fractions[0], fractions[1]
+        )
+        for axis in range(2):
+            _catmull_rom(fractions[axis, :count], weights[axis])
+        sums[:count] = 0
+        for tap in range(4):
+            line, weight = window.ravel()[tap * width :], weights[0, tap]
+            second, third, fourth = line[1:], line[2:], line[3:]
+            for k in range(count):
+                at = places[k]
+                a[k], b[k], c[k], d[k] = line[at], second[at], third[at], fourth[at]
+            for k in range(count):
+                sums[k] += weight[k] * (wa[k] * a[k] + wb[k] * b[k] + wc[k] * c[k] + wd[k] * d[k])
+        for k in range(count):
+            target[k] = min(max(np.rint(sums[k]), lowest), highest) if rounded else sums[k]

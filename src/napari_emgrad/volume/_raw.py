@@ -5,6 +5,7 @@ or a shortened file would kill the process instead of raising an error.
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -18,6 +19,9 @@ from ._boxes import Box, extent
 from ._source import FillingSource
 
 Opener = Callable[[str], AbstractContextManager[Any]]
+
+_HAS_PREAD = sys.platform == "linux" and sys.maxsize > 2**32
+_MANY_ROWS = 128
 
 
 class RawArray(FillingSource):
@@ -48,7 +52,8 @@ class RawArray(FillingSource):
     def read_into(self, box: Box, out: np.ndarray) -> None:
         target = out if out.flags.c_contiguous else self.empty(box)
         with reading(self.name), self._open("rb") as file:
-            for position, run in self._runs(box, target):
+            runs = () if self._read_rows(file, box, target) else self._runs(box, target)
+            for position, run in runs:
                 file.seek(position)
                 while run:
                     count = file.readinto(run)
@@ -59,6 +64,21 @@ class RawArray(FillingSource):
             target.byteswap(inplace=True)
         if target is not out:
             out[...] = target
+
+    def _read_rows(self, file: Any, box: Box, out: np.ndarray) -> bool:
+        """The quick way for a narrow box. If it fails, the plain way finds out why."""
+        _, height, width = self.shape[:3]
+        depth, rows, columns = extent(box)
+        if not _HAS_PREAD or columns == width or rows < _MANY_ROWS:
+            return False
+        from ._pread import read_rows  # opening a file need not wait for numba
+
+        stride, planes = width * self.voxel_bytes, out.reshape(depth, rows, -1).view(np.uint8)
+        corner = self._offset + box[1].start * stride + box[2].start * self.voxel_bytes
+        return all(
+            read_rows(file.fileno(), int(corner + z * height * stride), stride, plane)
+            for z, plane in enumerate(planes, box[0].start)
+        )
 
     def write(self, box: Box, data: np.ndarray) -> None:
         with self._open("r+b") as file:

@@ -1,0 +1,20 @@
+"""Many short reads in one call: in Python, threads would queue for the GIL after each."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+
+_pread: Any = types.ExternalFunction(
+    "pread", types.intp(types.intc, types.uintp, types.intp, types.int64)
+)
+
+
+@njit(nogil=True, cache=True)
+def read_rows(descriptor: int, position: int, stride: int, rows: np.ndarray) -> bool:
+    """Fill rows of bytes that lie `stride` apart in a file. False if any read fell short."""
+    length = rows.shape[1]
+    for row in range(len(rows)):
+        if _pread(descriptor, rows[row].ctypes.data, length, position + row * stride) != length:
+            return False
+    return True
