@@ -114,6 +114,23 @@ def test_unreadable_tiles_outlines_and_mipmaps(viewer, dock, until, tmp_path, ca
     until(lambda: not viewer.layers and "Open a tiles.csv" in widget.message.value)
 
 
+def test_outlines_come_and_go_without_crashing_the_driver(viewer, dock, until, qtbot, tmp_path):
+    mosaic(tmp_path, sections=1)
+    viewer.open(tmp_path, plugin="napari-emgrad")
+    widget = dock("Tile archive")
+    for by_hand in (False, True, False, True):
+        widget.show_outlines.value = True
+        until(lambda: len(viewer.layers) == 2)
+        qtbot.wait(300)
+        viewer.layers.pop() if by_hand else setattr(widget.show_outlines, "value", False)
+        until(lambda: len(viewer.layers) == 1 and not widget.show_outlines.value)
+        qtbot.wait(200)
+        gc.collect()
+        viewer.scene.camera.zoom *= 1.01
+        qtbot.wait(200)
+        until(lambda: centre_of_canvas(viewer) > 0)
+
+
 def test_a_tile_of_a_wider_type_gets_a_new_layer(viewer, dock, until, tmp_path):
     add(tmp_path, "a.tif", 0, placed(0, 0), flat(50))
     viewer.open(tmp_path, plugin="napari-emgrad")

@@ -47,9 +47,10 @@ def layer_data(stack: Stack) -> LayerData:
         "rgb": len(stack.source.shape) == 4,
         "cache": False,  # we keep a bounded one, and napari's would hold half-loaded views
         "contrast_limits": _contrast_limits(stack),
-        "translate": tuple(origin * (stack.voxel_size or 1)),
         "axis_labels": ("z", "y", "x"),
     }
+    if origin.any():
+        options["translate"] = tuple(origin * (stack.voxel_size or 1))
     if stack.voxel_size:
         options |= {"scale": stack.voxel_size, "units": ("nm",) * 3}
     return display_levels(stack), options, "image"

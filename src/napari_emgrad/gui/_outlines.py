@@ -8,6 +8,7 @@ import numpy as np
 from napari.layers import Image, Shapes
 
 from ..archive._archive import Snapshot
+from ._safe_removal import make_removal_safe
 
 MOST_OUTLINES = 200
 _COLOUR = "orangered"
@@ -59,6 +60,7 @@ class Outlines:
             axis_labels=("y", "x"),
         )
         self._viewer.add_layer(layer)
+        make_removal_safe(self._viewer, layer)
         layer.editable = False
         self._viewer.layers.selection = selected
         return layer

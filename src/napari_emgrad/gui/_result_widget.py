@@ -7,6 +7,7 @@ import napari
 import numpy as np
 from magicgui.widgets import ComboBox, Container, PushButton
 from napari.layers import Image, Layer
+from qtpy.QtWidgets import QLabel
 
 from .._errors import EmgradError, HolesError
 from ..formats._write import write_volume
@@ -15,9 +16,11 @@ from ..volume._volume import Volume, as_stack
 from ._job_panel import JobPanel, ask_for_output
 from ._layers import opened_stack, stack_of
 from ._messages import confirm_holes
+from ._safe_removal import make_removal_safe
 
 NO_LAYER = "Open a stack first, or try File > Open Sample."
 _COPIED_PROPERTIES = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
+_FONT_ALLOWANCE = 1.15  # napari's font is larger than the one that is measured
 _OWNER_KEY = "emgrad_widget"
 
 
@@ -28,9 +31,13 @@ def row(*widgets: Any) -> Container:
 
 
 def form(*widgets: Any) -> Container:
-    container: Container = Container()
-    container.extend(widgets)  # unlike the constructor, this lines the labels up
+    container: Container = Container(widgets=widgets)
     container.margins = (0, 0, 0, 0)
+    names = {widget.label for widget in widgets}
+    labels = [label for label in container.native.findChildren(QLabel) if label.text() in names]
+    width = round(_FONT_ALLOWANCE * max(label.sizeHint().width() for label in labels))
+    for label in labels:
+        label.setStyleSheet(f"min-width: {width}px")  # napari's style resets a plain minimum
     return container
 
 
@@ -109,6 +116,7 @@ class ResultWidget(Container):
                 **look,
             )
             self._viewer.add_layer(layer)
+            make_removal_safe(self._viewer, layer)
         if original.ndim == 3:
             if (now := opened_stack(original)) is not None:  # an archive may have grown meanwhile
                 corner = np.add(corner, self._origin) - now.origin
