@@ -193,37 +193,37 @@ _OPEN = "import sys, napari_emgrad as eg; eg.open_volume(sys.argv[1]).levels"
 def opening(folder):
     simulate(folder, tile_size=4096, grid=(1, 1))
     print("Opening (a whole process, in brackets), a fresh window, and taking up one new row")
-    for count, per_section, sizes in (
-        (PAPER_TILES, 100, False),
-        (10**6, 100, True),
-        (10**6, 10**6, True),
-    ):
-        archive = _long_list(folder, count, per_section, sizes=sizes)
+    kinds = ((PAPER_TILES, 100, False), (10**6, 100, True), (10**6, 10**6, True))
+    archives = [_long_list(folder, count, each, sizes=sizes) for count, each, sizes in kinds]
+    lines, volumes = [], []
+    for archive in archives:
         start = time.perf_counter()
         peak = measure.peak_megabytes(archive, script=_OPEN)
-        process = time.perf_counter() - start
-        (seconds,) = measure.median_seconds(lambda path=archive: eg.open_volume(path), rounds=1)
-        volume = eg.open_volume(archive)
-        windows = fresh_windows(np.broadcast_to(0, (1, 14_000, 14_000)), 200)
-        window_time = statistics.median(milliseconds(reader(volume.levels[0]), windows))
-        print(
-            f"  {count:7} rows, {per_section:7} a section: {seconds:5.2f} s ({process:.2f} s, "
-            f"{peak:.0f} MB); window {window_time:.2f} ms; row {_new_row(archive, volume):.2f} ms"
+        middle = time.perf_counter()
+        volumes.append(eg.open_volume(archive))
+        lines.append(
+            f"{time.perf_counter() - middle:5.2f} s ({middle - start:.2f} s, {peak:.0f} MB)"
         )
-        del volume
-        measure.remove(archive)
+    windows = iter(fresh_windows(np.broadcast_to(0, (1, 14_000, 14_000)), 1000))
+    reads = (lambda v=volume: reader(v.levels[0])(next(windows)) for volume in volumes)
+    window_times = measure.median_seconds(*reads, rounds=300)
+    row_times = measure.median_seconds(
+        *(volume.refresh for volume in volumes), rounds=50, before=lambda i: _add_row(archives[i])
+    )
+    for (count, each, _), line, read, row in zip(
+        kinds, lines, window_times, row_times, strict=True
+    ):
+        print(
+            f"  {count:7} rows, {each:7} a section: {line}; "
+            f"window {1000 * read:.2f} ms; row {1000 * row:.2f} ms"
+        )
 
 
-def _new_row(archive, volume):
-    times, real = [], archive / "section00000_row0000_column0000.tif"
-    for number in range(50):
-        os.symlink(real, archive / f"new{number}.tif")
-        with (archive / "tiles.csv").open("a") as file:
-            file.write(f"new{number}.tif,0,{100 * number},0,1,0,0,1\n")
-        start = time.perf_counter()
-        assert volume.refresh()
-        times.append(1000 * (time.perf_counter() - start))
-    return statistics.median(times)
+def _add_row(archive):
+    name = f"new{time.time_ns()}.tif"
+    os.symlink(archive / "section00000_row0000_column0000.tif", archive / name)
+    with (archive / "tiles.csv").open("a") as file:
+        file.write(f"{name},0,100,0,1,0,0,1\n")
 
 
 @measure.in_temporary_folder

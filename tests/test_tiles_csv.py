@@ -150,7 +150,7 @@ def test_a_list_that_arrives_in_any_pieces_reads_whole(
 
 
 def test_the_stored_archive_of_the_first_release_opens():
-    volume = eg.open_volume(Path(__file__).parent / "stored/v1-archive")
+    volume = eg.open_volume(Path(__file__).parent / "stored-archives/v1")
     assert (volume.origin, volume.voxel_size) == ((4, -2, 10), None)
     expected = [[[1, 2, 3, 0, 3, 6], [4, 5, 6, 0, 2, 5], [0, 0, 0, 0, 1, 4]]]
     expected.append([[0, 2, 3, 0, 0, 0], [4, 5, 6, 0, 0, 0], [0] * 6])

@@ -8,8 +8,8 @@ from pathlib import Path
 from ._defaults import BLENDING, INTERPOLATION
 from ._errors import EmgradWarning, reading
 from ._units import parse_voxel_size
+from .formats._dispatch import PathLike, absolute, open_files
 from .formats._header import THICKNESS_NOTE
-from .formats._open import PathLike, absolute, open_files
 from .formats._tiles_csv import find_tile_list
 from .volume._stack import Stack
 from .volume._volume import Volume, as_stack

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from .._defaults import WATCH_SECONDS
 from .._errors import EmgradError
-from ..formats._open import PathLike, absolute
+from ..formats._dispatch import PathLike, absolute
 from ..formats._tiles_csv import FILE_NAME, find_tile_list
 from ..volume._job import Job, Progress
 from ._archive import Archive

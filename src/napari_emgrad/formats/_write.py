@@ -14,7 +14,7 @@ from ..volume._job import Job, Progress
 from ..volume._pyramid import pyramid_shapes
 from ..volume._stack import CHECKING_TILES, Stack
 from ..volume._volume import as_stack
-from ._open import PathLike
+from ._dispatch import PathLike
 from ._staging import check_destination, staged
 from ._suffixes import MRC_SUFFIXES, PARTIAL_SUFFIX, TIFF_SUFFIXES
 

@@ -15,8 +15,8 @@ import tifffile
 from .._defaults import SIMULATION
 from .._errors import EmgradError, writing
 from .._units import format_bytes
+from ..formats._dispatch import PathLike, absolute
 from ..formats._header import encode_record, make_record
-from ..formats._open import PathLike, absolute
 from ..formats._staging import protect_inputs
 from ..formats._tiles_csv import FILE_NAME
 from ..kernels._inputs import kernel_dtype
