@@ -111,7 +111,7 @@ def test_unreadable_tiles_outlines_and_mipmaps(viewer, dock, until, tmp_path, ca
     np.testing.assert_array_equal(layer.data[0], eg.open_volume(tmp_path, blending="feather"))
     assert len(warned) == 1
     viewer.layers.remove(layer)
-    until(lambda: not viewer.layers and "Open a tiles.csv" in widget.message.value)
+    until(lambda: not viewer.layers and "Open a tiled" in widget.message.value)
 
 
 def test_outlines_come_and_go_without_crashing_the_driver(viewer, dock, until, qtbot, tmp_path):
@@ -165,7 +165,7 @@ def test_exporting_a_deflickered_archive_asks_about_holes(
 
 def test_the_sample_grows_and_cleans_up(viewer, dock, until):
     (layer,) = viewer.open_sample("napari-emgrad", "live_acquisition")
-    first, folder = layer.data[0].shape, opened_stack(layer).inputs[0].parent
+    first, folder = layer.data[0].shape, next(opened_stack(layer).input_paths()).parent
     until(lambda: viewer.layers[0].data[0].shape[2] > first[2])
     viewer.layers.clear()
     del layer

@@ -172,7 +172,7 @@ def test_a_new_row_costs_bounded_reading_and_an_edit_is_still_found(tmp_path, mo
     monkeypatch.setattr(GrowingText, "_is_unchanged", lambda *a: checked.append(1) or check(*a))
     append(tmp_path, row("a.tif", 100_000, placed(0, 0)))
     with monkeypatch.context() as patch:
-        patch.setattr("napari_emgrad.archive._archive.TilesCsv", None)  # is not read anew
+        patch.setattr("napari_emgrad.formats._tiles_csv.TilesCsv.anew", None)  # is not read anew
         assert volume.refresh()
     assert len(checked) <= 17
     path = tmp_path / "tiles.csv"

@@ -104,7 +104,7 @@ def test_a_damaged_cache_is_never_shown(tmp_path, cache):
 def test_a_kill_while_building_and_two_processes_at_once(tmp_path, cache, monkeypatch):
     mosaic(tmp_path, sections=3, side=600)
     kill = "import os; os.replace = lambda *paths: os._exit(9)\n"
-    kill = "import napari_emgrad.kernels._warp\n" + kill.replace(
+    kill = "import napari_emgrad.kernels._resample\n" + kill.replace(
         "os._exit(9)", "str(paths[0]).endswith('.part') and os._exit(9)"
     )
     assert subprocess.run([sys.executable, "-c", kill + READ, tmp_path]).returncode == 9

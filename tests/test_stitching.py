@@ -254,8 +254,8 @@ def test_a_large_archive_opens_few_tiles_and_corrects_what_it_assumed(tmp_path, 
 
     many_tiles(tmp_path)
     save(tmp_path / "7.tif", np.full((20, 8), 1000, "u2"))
-    opened, open_slice = [], _tile.open_slice
-    monkeypatch.setattr(_tile, "open_slice", lambda path: opened.append(path) or open_slice(path))
+    opened, open_tile = [], _tile.open_tile
+    monkeypatch.setattr(_tile, "open_tile", lambda *name: opened.append(name) or open_tile(*name))
     volume = eg.open_volume(tmp_path)
     assert len(opened) <= 32
     assert (volume.shape, volume.dtype) == ((1, 8, 4800), np.uint8)

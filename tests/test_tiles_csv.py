@@ -112,7 +112,7 @@ def test_a_later_row_puts_a_faulty_one_right(write, first):
 
 
 def test_a_far_tile_within_the_limits_gets_a_note(write):
-    with pytest.warns(eg.EmgradWarning, match="farthest out is on line 4"):
+    with pytest.warns(eg.EmgradWarning, match="farthest out is .*line 4"):
         eg.open_volume(write(CLEAN + "raw/a.tif,2,0,500000,1\n"))
 
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         suppress_gradients,
     )
     from .gradient._poisson import solve_poisson
+    from .register._register import register_archive
     from .simulate._microscope import simulate_archive
     from .volume._volume import Volume
 
@@ -33,6 +34,7 @@ __all__ = [
     "deflicker",
     "diffuse_edge_aware",
     "open_volume",
+    "register_archive",
     "simulate_archive",
     "solve_poisson",
     "suppress_gradients",
@@ -48,6 +50,7 @@ _MODULE_OF = {
     "suppress_gradients": ".gradient._filters",
     "deflicker": ".gradient._deflicker",
     "open_volume": "._open",
+    "register_archive": ".register._register",
     "simulate_archive": ".simulate._microscope",
     "solve_poisson": ".gradient._poisson",
     "watch_archive": ".archive._watch",

@@ -45,6 +45,25 @@ BLENDINGS = ("nearest", "feather")
 BLENDING = "nearest"
 INTERPOLATIONS = ("nearest", "linear", "cubic")
 INTERPOLATION = "linear"
+FLIPS = ("x", "y", "xy")
+LARGEST_OVERLAP = 0.9
+LAYOUT_HELP = {
+    "pattern": "the tiles' names, such as s{section}/t_{row}_{column}.tif or t{index}.tif",
+    "columns": "tiles in a row, for a pattern with {index}",
+    "snake": "every other row of a pattern is numbered backwards",
+    "overlap": "of neighbours, as a share of a tile",
+    "pixel_size": "in nanometres; also moves tiles that are placed in physical units",
+    "flip": "the stage's axis runs against the picture's",
+    "swap_axes": "the stage's x is the picture's y",
+    "root": "the folder that the tiles have moved to",
+    "channel": "by name, for render tiles that have several",
+    "fetch": "download tiles that are given by a URL",
+}
+REGISTER_HELP = {
+    "match_brightness": "even out brightness and contrast between the tiles of a section",
+    "align_sections": "shift each section onto the one before",
+}
+MAX_SHIFT_SHARE, LEAST_MAX_SHIFT = 0.15, 80
 CACHE_LIMIT = "50GB"
 WATCH_SECONDS = 0.4
 SIMULATION: dict[str, Any] = {
@@ -56,7 +75,7 @@ SIMULATION: dict[str, Any] = {
     "flicker": 1.0,
 }
 
-OUTPUT_FORMATS = ("ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc")
+OUTPUT_FORMATS = ("ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc", "tiles-csv")
 
 MAX_SECTIONS = 1_000_000
 MAX_SIDE = 2**24

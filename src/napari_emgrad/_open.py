@@ -4,13 +4,16 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ._defaults import BLENDING, INTERPOLATION
-from ._errors import EmgradWarning, reading
+from ._errors import EmgradError, EmgradWarning, reading
 from ._units import parse_voxel_size
 from .formats._dispatch import PathLike, absolute, open_files
 from .formats._header import THICKNESS_NOTE
-from .formats._tiles_csv import find_tile_list
+from .formats._tile_rows import TileList
+from .formats.layouts._find import find_tiles
+from .formats.layouts._options import LayoutOptions
 from .volume._stack import Stack
 from .volume._volume import Volume, as_stack
 
@@ -24,6 +27,7 @@ def open_volume(
     keep_colour: bool = False,
     blending: str = BLENDING,
     interpolation: str = INTERPOLATION,
+    **layout: Any,
 ) -> Volume:
     """Open a stack or a tile archive as a lazy multiscale volume.
 
@@ -33,8 +37,9 @@ def open_volume(
     ----------
     path : path or list of paths
         A folder, a pattern (``"scan/raw_*.tif"``) or a list of TIFF, PNG or JPEG slices; a TIFF,
-        MRC, HDF5, NumPy, Zarr or OME-Zarr file; or a ``tiles.csv`` or its folder. If a file holds
-        several images, continue the path inside it: ``"sample.h5/volumes/raw"``.
+        MRC, HDF5, NumPy, Zarr or OME-Zarr file; or the folder or metadata file of a tiled
+        acquisition. If a file holds several images, continue the path inside it:
+        ``"sample.h5/volumes/raw"``.
     voxel_size : (z, y, x), optional
         In nanometres. Overrides the file's.
     keep_colour : bool
@@ -43,6 +48,15 @@ def open_volume(
         Where tiles overlap: the one whose centre is nearest wins, or they fade into each other.
     interpolation : {"linear", "nearest", "cubic"}
         For tiles that are not on whole pixels.
+    **layout
+        For tiles, these go before what their metadata says:
+
+        - `pattern`, such as ``"s{section}/t_{row}_{column}.tif"``, or with ``{index}`` and then
+          `columns`; `snake` if every other row runs backwards
+        - `overlap`, as a share of a tile; `pixel_size`, in nanometres
+        - `flip` ("x", "y" or "xy") and `swap_axes`, for the stage's axes
+        - `root`, the folder that the tiles have moved to; `fetch`, to download those at a URL
+        - `channel`, by name
 
     Raises
     ------
@@ -55,7 +69,7 @@ def open_volume(
         For a gap in the numbering of slices, and for pictures that were left out. Later, for each
         unreadable tile that leaves a hole.
     """
-    volume = open_quietly(path, voxel_size, keep_colour, blending, interpolation)
+    volume = open_quietly(path, voxel_size, keep_colour, blending, interpolation, **layout)
     for note in as_stack(volume).notes:
         warnings.warn(f"{absolute(path)[0]}: {note}", EmgradWarning, stacklevel=2)
     return volume
@@ -67,14 +81,21 @@ def open_quietly(
     keep_colour: bool = False,
     blending: str = BLENDING,
     interpolation: str = INTERPOLATION,
+    **layout: Any,
 ) -> Volume:
     """`open_volume` for front ends, which show the stack's notes in their own way."""
     size = None if voxel_size is None else parse_voxel_size(voxel_size)
     paths = absolute(where)
-    with reading(paths[0]):
-        tile_list = find_tile_list(paths[0]) if len(paths) == 1 else None
-    if tile_list:
-        stack, reopen = _open_archive(tile_list, keep_colour, blending, interpolation)
+    options = LayoutOptions(**layout)
+    if tiles := find_tiles(paths, options):
+        stack, reopen = _open_archive(tiles, options, keep_colour, blending, interpolation)
+    elif given := [
+        name for name, value in vars(options).items() if value is not None and value is not False
+    ]:
+        raise EmgradError(
+            f"{paths[0]}: holds no tiles in a known layout, so {given[0]} does not apply. "
+            "Leave it out, or describe the tiles' names with --pattern."
+        )
     else:
         stack, reopen = _open_files(paths, keep_colour)
 
@@ -91,13 +112,13 @@ def open_stack(where: PathLike | Sequence[PathLike]) -> Stack:
 
 
 def _open_archive(
-    path: Path, keep_colour: bool, blending: str, interpolation: str
+    tiles: TileList, options: LayoutOptions, keep_colour: bool, blending: str, interpolation: str
 ) -> tuple[Stack, Reopen]:
     from .archive._archive import Archive
     from .archive._levels import archive_stack
-    from .archive._stitch import Style
+    from .archive._style import Style
 
-    archive, style = Archive(path, keep_colour), Style(blending, interpolation)
+    archive, style = Archive(tiles, options, keep_colour), Style(blending, interpolation)
     shown = archive.open()
     stack = archive_stack(archive, shown, style)
 

@@ -43,6 +43,7 @@ contributions:
         - "*.btf"
         - "*.tf8"
         - "*.png"
+        - "*.bmp"
         - "*.jpg"
         - "*.jpeg"
         - "*.mrc"
@@ -55,7 +56,23 @@ contributions:
         - "*.hdf"
         - "*.npy"
         - "*.zarr"
+        # Narrow, to leave other plugins their text files. napari lower-cases the patterns but not
+        # the names, so a capital letter is written as "?".
         - "*tiles.csv"
+        - "*.idoc"
+        - "*.mdoc"
+        - "*.ve-mif"
+        - "*?ile?onfiguration*.txt"
+        - "*imagelist_*.txt"
+        - "*image_coordinates*.txt"
+        - "_metadata_*.json"
+        - "*_mdfile.json"
+        - "*?ile?pec*.json"
+        - "*tiles*.json"
+        - "?aps?roject.xml"
+        - "*project.xml"
+        - "*project.xml.gz"
+        - "*?rak??2*.xml"
   writers:
     - command: napari-emgrad.write_ome_zarr
       display_name: OME-Zarr

@@ -11,15 +11,22 @@ import numpy as np
 
 from .._defaults import MAX_SECTIONS, MAX_SIDE
 from .._errors import EmgradError, EmgradWarning
-from ..formats._tile_rows import TileKey
-from ..formats._tiles_csv import TilesCsv
+from .._units import VoxelSize
+from ..formats._header import THICKNESS_NOTE
+from ..formats._tile_rows import TileKey, TileList, TileRows
+from ..formats._tile_source import file_of, is_url
+from ..formats._transforms import compose, curved_names
+from ..formats.layouts._options import LayoutOptions
 from ..volume._boxes import Shape
+from ._adjust import Adjuster
+from ._distortion import Distortion, Folded, distortion_of
 from ._files import TileFiles, Unreadable
 from ._headers import Header, Headers
 from ._index import Placement, TileIndex
 
 _LIMITS = np.array([MAX_SECTIONS, MAX_SIDE, MAX_SIDE])
 _EMPTIEST = 1e-3
+_USUAL_NAMES = ("tiles", "mapsproject", "tileconfiguration", "tileconfiguration.registered")
 
 Faults = dict[TileKey | int, tuple[int, str]]
 """A line and what is wrong with it, until a later row with its key puts that right."""
@@ -48,18 +55,19 @@ def _warn(message: str) -> None:
 
 
 class Archive:
-    def __init__(self, path: Path, keep_colour: bool = False) -> None:
-        self.path, self.identity = path, object()
+    def __init__(self, tiles: TileList, options: LayoutOptions, keep_colour: bool = False) -> None:
+        self.tiles, self.options = tiles, options
+        self.path, self.identity = tiles.path, object()
+        self._adjuster = Adjuster(options)
         self.warn: Callable[[str], None] = _warn
         """Called from any thread, and again each time that the cause is met."""
         self.warn_of_hole: Callable[[str], None] = lambda message: self.warn(message)
-        self.files = TileFiles(path.parent, lambda message: self.warn(message))
+        self.files = TileFiles(tiles.folder, lambda message: self.warn(message), options.fetch)
         self.headers = Headers(self.files, keep_colour)
         self.index = TileIndex()
         self.snapshot: Snapshot | None = None
         self.changed_paths: set[str] = set()
         """The files that the last refresh found changed."""
-        self._list = TilesCsv(path)
         self._faults: Faults = {}
         self._misfits: set[TileKey] = set()
         self._must_read_anew = False
@@ -69,12 +77,13 @@ class Archive:
         """Costs the same however long the list is, unless it was rewritten."""
         with self._lock:
             earlier, faults = self.snapshot, dict(self._faults)
-            count, anew = len(self.index), self._must_read_anew or self._list.was_rewritten()
+            count, anew = len(self.index), self._must_read_anew or self.tiles.was_rewritten()
+            undecided = self._adjuster.undecided
             self.changed_paths = self.files.take_changes()
             self._must_read_anew = True  # should the reading fail part of the way
             if not anew:
-                self._take_rows(self._list, self.index, self._faults)
-            if anew := anew or self._list.misread:
+                self._take_rows(self.tiles, self.index, self._faults)
+            if anew := anew or self.tiles.misread or (undecided and len(self.index) > count):
                 self._read_anew()
             self._must_read_anew = False
             self._resize(self.changed_paths)
@@ -102,12 +111,12 @@ class Archive:
         return True
 
     def _read_anew(self) -> None:
-        tiles, index = TilesCsv(self.path, cautious=self.snapshot is not None), TileIndex()
+        tiles, index, self._adjuster = self.tiles.anew(), TileIndex(), Adjuster(self.options)
         faults: Faults = {}
         self._take_rows(tiles, index, faults)
-        self._list, self.index, self._faults = tiles, index, faults
+        self.tiles, self.index, self._faults = tiles, index, faults
 
-    def _take_rows(self, tiles: TilesCsv, index: TileIndex, faults: Faults) -> None:
+    def _take_rows(self, tiles: TileList, index: TileIndex, faults: Faults) -> None:
         for rows in tiles.new_rows():
             for key, line, why in rows.faults:
                 faults[key or line] = (line, why)
@@ -115,7 +124,12 @@ class Archive:
                 if key in faults and faults[key][0] < line:
                     del faults[key]
             if rows.keys:
-                index.add(rows.keys, rows.matrices, self.headers.sizes(rows), rows.lines)
+                self.files.mipmaps.update(rows.mipmaps)
+                sizes = self.headers.sizes(rows)
+                matrices, distortions = _with_distortions(tiles, rows, sizes)
+                if not tiles.on_grid:
+                    matrices = self._adjuster.adjusted(rows.keys, matrices, sizes)
+                index.add(rows.keys, matrices, sizes, rows.lines, rows.tones, distortions)
 
     def header(self, tile: Placement) -> Header:
         """Raises `Unreadable`. A size that was assumed wrongly is put right at the next refresh."""
@@ -139,9 +153,7 @@ class Archive:
         tiles = filter(None, map(self.index.latest, list(keys)))
         for tile in sorted(tiles, key=lambda tile: tile.line):
             if (size := self.headers.known[tile.path].size) != tile.size:
-                self.index.add(
-                    [tile.key], tile.matrix[None], np.array([size]), np.array([tile.line])
-                )
+                self.index.put(replace(tile, size=(size[0], size[1])))
 
     def _remove_strays(self, first_new: int) -> None:
         if not self.index.tile_count or (np.subtract(*self.index.bounds()[::-1]) <= _LIMITS).all():
@@ -179,7 +191,7 @@ class Archive:
         )
 
     def _describe(self, fault: tuple[int, str]) -> str:
-        return f"{self.path}, line {fault[0]}: {fault[1]}."
+        return f"{self.tiles.where(fault[0])}: {fault[1]}."
 
     def faults(self) -> list[str]:
         """The rows that are left out."""
@@ -195,8 +207,8 @@ class Archive:
             return self.snapshot
         if problem := next(iter(self.files.problems.values()), None):
             raise EmgradError(
-                f"{self.path}: none of the tiles tried can be read. Their paths start at this "
-                f"file's folder. {problem}"
+                f"{self.path}: none of the tiles tried can be read. If they have moved, give "
+                f"their folder with --root. {problem}"
             )
         raise EmgradError(
             f"{self.path}: lists no tiles yet. It needs a header line such as path,section,y,x "
@@ -205,9 +217,9 @@ class Archive:
 
     def notes(self) -> list[str]:
         """Worth knowing on opening."""
-        notes = list(self.headers.notes)
-        if line := self._list.unfinished_line:
-            notes.append(f"Line {line} is unfinished, and left out until it is complete.")
+        notes = self.tiles.notes()
+        if self.voxel_size and not (self.tiles.thickness or self.headers.thickness):
+            notes.append(THICKNESS_NOTE)
         rows = self.index.live_rows(len(self.index))
         lows, highs = self.index.column("low", rows), self.index.column("high", rows)
         spans = highs.max(axis=0) - lows.min(axis=0)
@@ -215,15 +227,47 @@ class Archive:
             distances = abs(lows - _middle(lows)) / np.median(highs - lows, axis=0)
             tile = self.index.placement(int(rows[distances.max(axis=1).argmax()]))
             notes.append(
-                f"The tiles fill less than {_EMPTIEST:.1%} of the volume. The farthest out is on "
-                f"line {tile.line}, which {_where(tile)}. Check it."
+                f"The tiles fill less than {_EMPTIEST:.1%} of the volume. The farthest out is "
+                f"{self.tiles.where(tile.line)}, which {_where(tile)}. Check it."
             )
         return notes
 
     def paths(self) -> Iterator[Path]:
         """Of every file that the list has named."""
+        yield from self.tiles.files()
         names = {name for path, _, mask in self.index.keys for name in (path, mask) if name}
-        return (self.path.parent / name for name in names)
+        names.update(name for levels in self.files.mipmaps.values() for name in levels.values())
+        yield from {Path(file_of(self.files.folder, name)) for name in names if not is_url(name)}
+
+    @property
+    def name(self) -> str:
+        usual = self.path.stem.lower() in _USUAL_NAMES or self.path.is_dir()
+        return self.tiles.folder.name if usual else self.path.stem
+
+    @property
+    def voxel_size(self) -> VoxelSize | None:
+        """The user's word goes before the layout's, and that before a tile's."""
+        given = self.options.pixel_size or self.tiles.pixel_size
+        if (pixel := (given, given) if given else self.headers.pixel_size) is None:
+            return None
+        return (self.tiles.thickness or self.headers.thickness or pixel[1], *pixel)
+
+
+def _with_distortions(
+    tiles: TileList, rows: TileRows, sizes: np.ndarray
+) -> tuple[np.ndarray, dict[int, Distortion]]:
+    """The matrices take in the affine part of each distortion."""
+    matrices, distortions = rows.matrices.copy(), {}
+    for row, transform in rows.distortions.items():
+        try:
+            distortions[row] = distortion_of(transform, tuple(sizes[row].tolist()))
+        except Folded:
+            raise EmgradError(
+                f"{tiles.where(rows.lines[row])}: its {', '.join(sorted(curved_names(transform)))} "
+                "bends the tile too much to be inverted. Check its numbers and the tile's size."
+            ) from None
+        matrices[row] = compose(matrices[row], distortions[row].fit)
+    return matrices, distortions
 
 
 def _middle(places: np.ndarray) -> np.ndarray:

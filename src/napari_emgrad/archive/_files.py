@@ -1,18 +1,23 @@
 """The tile files that have been looked at: which version, and what went wrong with it."""
 
-import os
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from .._errors import EmgradError
-from ._disk_cache import CacheSettings
-from ._tile import Stamp, Tile, stamp_of
+from ..formats._tile_source import COMPUTED_MASK, Stamp, is_url, stamp_of
+from ..volume._boxes import Box, extent
+from ._disk_cache import CacheSettings, disk_cache
+from ._download import download
+from ._tile import Tile
 
 _OPEN_TILES = 4096
 _CHECKED_AT_ONCE = 1024
@@ -38,8 +43,10 @@ class _Seen:
 
 
 class TileFiles:
-    def __init__(self, folder: Path, warn: Callable[[str], None]) -> None:
-        self.folder, self._warn = folder, warn
+    def __init__(self, folder: Path, warn: Callable[[str], None], fetch: bool) -> None:
+        self.folder, self._warn, self._fetch = folder, warn, fetch
+        self.mipmaps: dict[str, Mapping[int, str]] = {}
+        """By tile: the files with halved levels that came with it."""
         self.cache = CacheSettings.current()
         self.problems: dict[str, str] = {}
         self.solved: set[str] = set()
@@ -58,7 +65,7 @@ class TileFiles:
         return seen.stamp, seen.attempt
 
     def _look(self, path: str, *, used: bool = True) -> _Seen:
-        stamp = stamp_of(os.path.join(self.folder, path))
+        stamp = stamp_of(self.folder, path)
         with self._lock:
             seen = self._seen.get(path)
             if seen is None or seen.stamp != stamp:
@@ -100,9 +107,7 @@ class TileFiles:
         key = (path, is_mask)
         tile = self._open.get(key)
         if tile is None or tile.stamp != stamp:
-            tile = Tile(
-                self.folder / path, stamp, is_mask=is_mask, cache=self.cache, warn=self._warn
-            )
+            tile = self._new_tile(path, stamp, is_mask)
         with self._lock:
             self.largest_decode = max(self.largest_decode, tile.decoding_bytes)
             other = self._open.get(key)
@@ -111,6 +116,40 @@ class TileFiles:
             if len(self._open) > _OPEN_TILES:
                 self._open.popitem(last=False)
         return tile
+
+    def _new_tile(self, path: str, stamp: Stamp | None, is_mask: bool) -> Tile:
+        folder, name = self.folder, path
+        if is_url(path) and not path.startswith(COMPUTED_MASK):
+            cache = disk_cache(self.cache.folder, self.cache.limit)
+            folder, name = cache.folder, download(path, cache, self._fetch)
+        tile = Tile(folder, name, stamp, is_mask=is_mask, cache=self.cache, warn=self._warn)
+        if path in self.mipmaps and not is_mask:
+            tile.supplied = partial(self._read_supplied, path, tile.shapes, tile.source.dtype)
+        return tile
+
+    def _read_supplied(
+        self, path: str, shapes: list[tuple[int, ...]], dtype: np.dtype, level: int, box: Box
+    ) -> np.ndarray | None:
+        """From the nearest level that is there and holds the same kind of values."""
+        for stored, name in sorted(self.mipmaps.get(path, {}).items(), reverse=True):
+            if stored > level or (stamp := stamp_of(self.folder, name)) is None:
+                continue
+            with suppress(EmgradError):
+                tile = self._tile(name, stamp, False)
+                shape = tile.shapes[min(level - stored, len(tile.shapes) - 1)]
+                alike = tile.source.dtype == dtype and shape[3:] == shapes[0][3:]
+                # Other programs round an odd size down.
+                if alike and {*np.subtract(shapes[level][1:3], shape[1:3])} <= {0, 1}:
+                    held = tuple(
+                        slice(min(s.start, n - 1), min(s.stop, n))
+                        for s, n in zip(box, shape, strict=False)
+                    )
+                    pixels = tile.read(level - stored, held, lossless=False)
+                    pads = [
+                        (0, want - got) for want, got in zip(extent(box), extent(held), strict=True)
+                    ]
+                    return np.pad(pixels, pads + [(0, 0)] * (pixels.ndim - 3), "edge")
+        return None
 
     def lasting_problems(self) -> list[str]:
         """Without those of tiles that may be just about to land."""

@@ -12,13 +12,38 @@ _COARSER_BIAS = 0.3
 
 
 @dataclass(frozen=True)
+class Trace:
+    """Runs of a box's pixels, and the lines on a tile that they fall on."""
+
+    runs: np.ndarray
+    lines: np.ndarray
+    left: int
+
+    def scaled(self, factor: np.ndarray | float) -> "Trace":
+        """For a picture of the same area with `factor` times as many pixels along each axis."""
+        lines = self.lines * np.reshape(factor, (-1, 1))
+        lines[:, :, 0] += np.divide(factor, 2) - 0.5
+        return Trace(self.runs, lines, self.left)
+
+    def on_whole_pixels(self) -> "Trace | None":
+        if abs(self.lines[0] - np.rint(self.lines[0])).max() > 1e-12:
+            return None
+        rounded = np.rint(self.lines)
+        return (
+            Trace(self.runs, rounded, self.left)
+            if np.allclose(self.lines, rounded, 0, 1e-9)
+            else None
+        )
+
+
+@dataclass(frozen=True)
 class Footprint:
     tile: Placement
+    size: tuple[int, ...]
     to_tile: np.ndarray
-    """From a level's ``(i, j, 1)`` to the tile's full-resolution pixels."""
-    to_covered: np.ndarray
-    covered_size: tuple[float, float]
-    """The tile grown by what a coarse pixel reaches beyond its centre, so that none is lost."""
+    """From a level's ``(i, j, 1)`` to the tile's full-resolution pixels, but for any distortion."""
+    margin: float
+    """What a coarse pixel reaches beyond its centre. The tile grows by it, so that none is lost."""
     centre: tuple[float, float]
     """In the level's pixels."""
 
@@ -32,27 +57,30 @@ class Footprint:
         down, across = origin[1] - y + reach, origin[2] - x + reach
         inverse = ((xx / area, -yx / area), (-xy / area, yy / area))
         to_tile = np.array([(a * factor, b * factor, a * down + b * across) for a, b in inverse])
-        margin = min(reach / sqrt(abs(area)), min(size) / 2)
-        to_covered = to_tile.copy()
-        to_covered[:, 2] += margin
         row, column = (size[0] - 1) / 2, (size[1] - 1) / 2
         centre = (
             (yy * row + yx * column - down) / factor,
             (xy * row + xx * column - across) / factor,
         )
-        return cls(tile, to_tile, to_covered, (size[0] + 2 * margin, size[1] + 2 * margin), centre)
+        return cls(tile, size, to_tile, min(reach / sqrt(abs(area)), min(size) / 2), centre)
 
-    def on_mipmap(self, levels: int, stretch: np.ndarray | float = 1.0) -> tuple[int, np.ndarray]:
-        """The level that matches, and the mapping to it. A mask is stretched over its tile."""
+    def rectangle(self) -> tuple[np.ndarray, tuple[float, float]]:
+        """The mapping to a rectangle that holds the tile, and its size."""
+        margin = self.margin + (self.tile.distortion.margin if self.tile.distortion else 0)
         mapping = self.to_tile.copy()
-        mapping[:, 2] += 0.5
-        mapping *= stretch
-        (a, b, _), (c, d, _) = mapping.tolist()
-        level = min(max(floor(log2(abs(a * d - b * c)) / 2 + _COARSER_BIAS), 0), levels - 1)
-        mapping /= 2**level
-        mapping[:, 2] -= 0.5
-        return level, mapping
+        mapping[:, 2] += margin
+        return mapping, (self.size[0] + 2 * margin, self.size[1] + 2 * margin)
 
+    def trace(self, runs: np.ndarray, corner: tuple[int, int]) -> Trace:
+        from ..kernels._trace import bend, trace  # opening an archive need not wait for numba
 
-def hits_whole_pixels(mapping: np.ndarray) -> bool:
-    return bool(abs(mapping - np.rint(mapping)).max() < 1e-12)
+        lines = trace(runs, corner[0], self.to_tile)
+        if self.tile.distortion is not None:
+            runs, lines = bend(runs, lines, corner[1], *self.tile.distortion.field())
+        return Trace(runs, lines, corner[1])
+
+    def matching_level(self, levels: int, stretch: float = 1) -> int:
+        (a, b, _), (c, d, _) = self.to_tile.tolist()
+        return min(
+            max(floor(log2(abs(a * d - b * c) * stretch) / 2 + _COARSER_BIAS), 0), levels - 1
+        )

@@ -9,7 +9,6 @@ from math import sqrt
 import numpy as np
 
 from .._errors import EmgradError, reading
-from .._units import VoxelSize
 from ..formats._planes import looks_grey, spread
 from ..formats._suffixes import TIFF_SUFFIXES
 from ..formats._tiff import tiff_details
@@ -40,8 +39,8 @@ class Headers:
         self.dtype: np.dtype | None = None
         """Holds the values of every tile seen so far."""
         self.in_colour = keep_colour
-        self.voxel_size: VoxelSize | None = None
-        self.notes: tuple[str, ...] = ()
+        self.pixel_size: tuple[float, float] | None = None
+        self.thickness: float | None = None
         self._channels: tuple[int, ...] = ()
         self._probes = _COLOUR_PROBES
         self._usual_size: tuple[int, ...] = (1, 1)
@@ -116,5 +115,5 @@ class Headers:
             details = tiff_details(self._files.folder / paths[row])
             if size := details.get("voxel_size"):
                 scale = round(sqrt(areas[row]), 4) or sqrt(areas[row])
-                self.voxel_size = (size[0], size[1] / scale, size[2] / scale)
-                self.notes = details["notes"]
+                self.pixel_size = (size[1] / scale, size[2] / scale)
+                self.thickness = None if details["notes"] else size[0]

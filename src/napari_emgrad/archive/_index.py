@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import floor
@@ -10,6 +10,7 @@ from math import floor
 import numpy as np
 
 from ..formats._tile_rows import TileKey
+from ._distortion import Distortion
 
 _NEVER = np.iinfo(np.int64).max
 _PAGE_ROWS = 4096
@@ -21,6 +22,7 @@ _RECORD = np.dtype(
         ("size", np.int64, 2),
         ("low", np.int64, 3),
         ("high", np.int64, 3),
+        ("tone", float, 2),
         ("line", np.int64),
         ("replaced_at", np.int64),
     ]
@@ -33,6 +35,10 @@ class Placement:
     matrix: np.ndarray
     size: tuple[int, int]
     line: int
+    tone: tuple[float, float] = (1, 0)
+    """Gain and offset."""
+    distortion: Distortion | None = None
+    """Applied before the matrix."""
 
     @property
     def path(self) -> str:
@@ -44,6 +50,7 @@ class Placement:
 
     def outline(self) -> np.ndarray:
         corners = np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * self.size - 0.5
+        corners = self.distortion.outline if self.distortion else corners
         return corners @ self.matrix[:, :2].T + self.matrix[:, 2]
 
 
@@ -87,6 +94,7 @@ class TileIndex:
     def __init__(self) -> None:
         self.keys: list[TileKey] = []
         self._records = np.empty(0, _RECORD)
+        self.distortions: dict[int, Distortion] = {}
         self._latest: dict[TileKey, int] = {}
         self._sections: dict[int, list[int]] = defaultdict(list)
         self._grids: dict[int, _Grid] = {}
@@ -107,7 +115,13 @@ class TileIndex:
         return len(self._sections)
 
     def add(
-        self, keys: list[TileKey], matrices: np.ndarray, sizes: np.ndarray, lines: np.ndarray
+        self,
+        keys: list[TileKey],
+        matrices: np.ndarray,
+        sizes: np.ndarray,
+        lines: np.ndarray,
+        tones: np.ndarray | None = None,
+        distortions: Mapping[int, Distortion] | None = None,
     ) -> None:
         with self._lock:
             first, stop = len(self.keys), len(self.keys) + len(keys)
@@ -121,6 +135,11 @@ class TileIndex:
             new["low"][:, 1:], new["high"][:, 1:] = _reach(matrices, sizes)
             new["low"][:, 0] = [key[1] for key in keys]
             new["high"][:, 0], new["replaced_at"] = new["low"][:, 0] + 1, _NEVER
+            new["tone"] = (1, 0) if tones is None else tones
+            for row, distortion in (distortions or {}).items():
+                self.distortions[first + row] = distortion
+                outline = np.ceil(distortion.outline @ matrices[row, :, :2].T + matrices[row, :, 2])
+                new["low"][row, 1:], new["high"][row, 1:] = outline.min(0), outline.max(0) + 1
             crowded = defaultdict(list)
             for row, key in enumerate(keys, first):
                 if key in self._latest:
@@ -135,6 +154,12 @@ class TileIndex:
                 self._grids.setdefault(z, _Grid()).add(rows, self._records[rows])
             self.keys += keys
             self._stale_pages.update(range(first // _PAGE_ROWS, (stop - 1) // _PAGE_ROWS + 1))
+
+    def put(self, tile: Placement) -> None:
+        columns = (np.array([value]) for value in (tile.matrix, tile.size, tile.line, tile.tone))
+        matrices, sizes, lines, tones = columns
+        distortions = {0: tile.distortion} if tile.distortion else None
+        self.add([tile.key], matrices, sizes, lines, tones, distortions)
 
     def _retire(self, row: int, at: int) -> None:
         self._records["replaced_at"][row] = at
@@ -169,8 +194,9 @@ class TileIndex:
         return self.placement(self._latest[key]) if key in self._latest else None
 
     def placement(self, row: int) -> Placement:
-        matrix, size, _, _, line, _ = self._records[row].item()
-        return Placement(self.keys[row], matrix.copy(), (int(size[0]), int(size[1])), line)
+        matrix, size, _, _, tone, line, _ = self._records[row].item()
+        size, tone = tuple(size.tolist()), tuple(tone.tolist())
+        return Placement(self.keys[row], matrix.copy(), size, line, tone, self.distortions.get(row))
 
     def placements(self, moment: int) -> Iterator[Placement]:
         return map(self.placement, self.live_rows(moment).tolist())
@@ -190,5 +216,5 @@ class TileIndex:
         mine, theirs = self.live_rows(len(self)), other.live_rows(len(other))
         return all(
             np.array_equal(self.column(name, mine), other.column(name, theirs))
-            for name in ("matrix", "size")
+            for name in ("matrix", "size", "tone", "low", "high")
         ) and [self.keys[row] for row in mine] == [other.keys[row] for row in theirs]

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._errors import EmgradError
 from ..formats._tile_rows import TileKey
+from ..formats._tiles_writer import TiledSource
 from ..volume._boxes import Box, Shape, blocks, ceil_div, central_block, extent, within
 from ..volume._cache import cached_block
 from ..volume._job import Job
@@ -20,9 +21,9 @@ from ._archive import Archive, Snapshot
 from ._files import Unreadable
 from ._index import Placement
 from ._mipmap import TOP_SIDE
-from ._stitch import Stitcher, Style
+from ._stitch import Stitcher
+from ._style import Style
 
-FORMAT = "tile archive"
 _DRAWN_SIDE = 1024
 _CHUNK_SIDE = 512
 _SMALLEST_CHUNK_SIDE = 8
@@ -51,13 +52,14 @@ class _Drawn(FillingSource):
             self._draw(part, out[within(part, box)])
 
 
-class Stitched(_Drawn):
+class Stitched(_Drawn, TiledSource):
     """Full resolution, for passes over everything. Never drawn from lossy mipmaps."""
 
     compressed = True
 
     def __init__(self, archive: Archive, snapshot: Snapshot, style: Style) -> None:
         self._archive, self._snapshot = archive, snapshot
+        self.folder = archive.files.folder
         self._holes: dict[TileKey, str] = {}
         self._stitcher = Stitcher(archive, snapshot, 1, style, self._met_hole, lossless=True)
         self._checker = Stitcher(archive, snapshot, 1, style, self._note_hole)
@@ -68,6 +70,9 @@ class Stitched(_Drawn):
     @property
     def overhead_bytes(self) -> int:  # type: ignore[override]
         return self._drawing_bytes + self._archive.files.largest_decode
+
+    def placements(self) -> Iterator[Placement]:
+        return self._snapshot.placements()
 
     def _note_hole(self, tile: Placement, message: str) -> None:
         self._holes.setdefault(tile.key, message)
@@ -159,7 +164,9 @@ class ArchiveLevel(FillingSource):
     def _contents(self, box: Box, tiles: list[Placement]) -> Hashable:
         snapshot, version, digest = self.snapshot, self.archive.files.version, hashlib.sha256()
         for tile in tiles:
-            files = (tile.key, tile.size, version(tile.path), tile.mask and version(tile.mask))
+            versions = (version(tile.path), tile.mask and version(tile.mask))
+            bend = tile.distortion and hash(tile.distortion.transform)
+            files = (tile.key, tile.size, tile.tone, bend, versions)
             digest.update(ascii(files).encode() + tile.matrix.tobytes())
         frame = [
             (start + side.start * self._factor, start + min(side.stop * self._factor, size))
@@ -188,12 +195,10 @@ def archive_stack(archive: Archive, snapshot: Snapshot, style: Style) -> Stack:
     return Stack(
         source,
         tuple(levels),
-        name=archive.path.parent.name
-        if archive.path.stem.lower() == "tiles"
-        else archive.path.stem,
-        format=FORMAT,
-        voxel_size=archive.headers.voxel_size,
-        inputs=(archive.path, archive.paths),
+        name=archive.name,
+        format=archive.tiles.format,
+        voxel_size=archive.voxel_size,
+        inputs=(archive.paths,),
         steps=({"operation": "stitch", **step, "origin": list(snapshot.origin)},),
         origin=snapshot.origin,
         gaps=tuple(gaps),

@@ -8,12 +8,13 @@ import time
 from collections.abc import Callable
 from math import prod
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 import numpy as np
 
 from .._errors import EmgradError
-from ..formats._folder import open_slice
+from ..formats._picture import Jpeg
+from ..formats._tile_source import Stamp, open_tile, stamp_of
 from ..volume._boxes import Box
 from ..volume._cache import cached_block
 from ..volume._source import Source
@@ -25,33 +26,22 @@ _CLOCK_TICK_SECONDS = 0.02
 _COARSE_CLOCK_TICK_SECONDS = 2
 
 
-class Stamp(NamedTuple):
-    """Differs between versions of a file. A copy can keep its `modified`, but not `changed`."""
-
-    size: int
-    modified: int
-    changed: int
-
-
-def stamp_of(path: str | Path) -> Stamp | None:
-    try:
-        state = os.stat(path)
-    except (OSError, ValueError):  # the latter for a name that this locale cannot spell
-        return None
-    return Stamp(state.st_size, state.st_mtime_ns, state.st_ctime_ns)
-
-
 class Tile:
     def __init__(
         self,
-        path: Path,
+        folder: Path,
+        name: str,
         stamp: Stamp | None,
         *,
         is_mask: bool,
         cache: CacheSettings,
         warn: Callable[[str], None],
     ) -> None:
-        source = open_slice(path)
+        source, path = open_tile(folder, name, stamp), folder / name
+        self._folder, self._name = folder, name
+        self._remote = stamp == Stamp(0, 0, 0)
+        self.supplied: Callable[[int, Box], np.ndarray | None] = lambda level, box: None
+        """Reads a level from files that came with the tile, if it can."""
         if source.dtype.kind not in "iuf" or min(source.shape) < 1:
             raise EmgradError(f"{path}: holds no grey or colour picture. Replace it.")
         self.path, self.stamp, self._warn = path, stamp, warn
@@ -74,6 +64,8 @@ class Tile:
         self._let_the_clock_tick()
         if level == 0 and self.read_in_place:
             return self.source.read(box)
+        if level and not lossless and (pixels := self.supplied(level, box)) is not None:
+            return pixels
         mipmap, name = self._mipmap(lossless and level > 0)
         try:
             with self._open(mipmap, name) as file:
@@ -125,7 +117,7 @@ class Tile:
     def _write(self, mipmap: Mipmap, file: IO[bytes]) -> None:
         self._let_the_clock_tick()
         mipmap.write(file)
-        if stamp_of(self.path) != self.stamp:
+        if not self._remote and stamp_of(self._folder, self._name) != self.stamp:
             raise EmgradError(f"{self.path}: is still being written. Wait for it.")
 
     def _let_the_clock_tick(self) -> None:
@@ -147,7 +139,8 @@ class _Valid(Source):
         self.chunks, self._mask = mask.chunks, mask
 
     def read(self, box: Box) -> np.ndarray:
-        valid = self._mask.read(box) != 0
+        pixels = self._mask.read(box)
+        valid = pixels >= 128 if isinstance(self._mask, Jpeg) else pixels != 0  # its black rings
         if valid.ndim == 4:
             valid = valid[..., :3].any(axis=3) & valid[..., 3:].all(axis=3)
         return valid * np.uint8(255)

@@ -4,11 +4,14 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import Any
 
 from .._defaults import WATCH_SECONDS
 from .._errors import EmgradError
 from ..formats._dispatch import PathLike, absolute
-from ..formats._tiles_csv import FILE_NAME, find_tile_list
+from ..formats._tiles_csv import FILE_NAME
+from ..formats.layouts._find import find_tiles
+from ..formats.layouts._options import LayoutOptions
 from ..volume._job import Job, Progress
 from ._archive import Archive
 from ._disk_cache import disk_cache
@@ -81,18 +84,21 @@ def watch_archive(
     once: bool = False,
     workers: int | None = None,
     progress: Progress | None = None,
+    **layout: Any,
 ) -> int:
     """Build the mipmaps of an archive's tiles as they land, so that no viewer has to wait.
 
     Parameters
     ----------
     path : path
-        A ``tiles.csv`` or its folder. Unless `once`, the file need not exist yet.
+        An acquisition's folder or metadata file. Unless `once`, the folder may still be empty.
     once : bool
         Return when the tiles that are there are done. Otherwise this runs until interrupted, or
         until `progress` raises.
     workers, progress
         As for `write_volume`.
+    **layout
+        As for `open_volume`.
 
     Returns
     -------
@@ -104,17 +110,24 @@ def watch_archive(
     EmgradWarning
         For each faulty row, and each tile that stays unreadable for some seconds.
     """
-    return watch(path, once, Job(workers=workers).workers, progress or (lambda *_: None))
+    return watch(
+        path,
+        LayoutOptions(**layout),
+        once,
+        Job(workers=workers).workers,
+        progress or (lambda *_: None),
+    )
 
 
 def watch(
     path: PathLike,
+    options: LayoutOptions,
     once: bool,
     workers: int,
     progress: Progress,
     warn: Callable[[str], None] | None = None,
 ) -> int:
-    archive = _wait_for(path, once, progress)
+    archive = _wait_for(path, options, once, progress)
     tell, told = warn or archive.warn, set()
 
     def tell_once(*messages: str) -> None:
@@ -157,11 +170,11 @@ def watch(
         time.sleep(_WAITING_SECONDS)
 
 
-def _wait_for(path: PathLike, once: bool, progress: Progress) -> Archive:
+def _wait_for(path: PathLike, options: LayoutOptions, once: bool, progress: Progress) -> Archive:
     (place,) = absolute(path)
-    while (found := find_tile_list(place)) is None:
+    while (found := find_tiles([place], options)) is None:
         if once or not (place.is_dir() or (place.name == FILE_NAME and place.parent.is_dir())):
-            raise EmgradError(f"{place}: is neither a {FILE_NAME} nor a folder that holds one.")
-        progress(f"Waiting for {FILE_NAME}", 0, 1)
+            raise EmgradError(f"{place}: holds no tiles in a known layout. Check the path.")
+        progress("Waiting for tiles", 0, 1)
         time.sleep(_WAITING_SECONDS)
-    return Archive(found)
+    return Archive(found, options)

@@ -9,12 +9,14 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from .._defaults import FILTERS
+from .._defaults import FILTERS, LAYOUT_HELP, REGISTER_HELP
+from .._errors import EmgradError
 from .._open import open_quietly, open_stack
 from .._progress import format_duration
 from .._units import format_bytes, format_shape
 from ..archive._levels import level_of
 from ..formats._write import plan_output, refusing_holes, write_volume
+from ..formats.layouts._options import LayoutOptions
 from ..volume._job import Job, Progress
 from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
@@ -27,7 +29,10 @@ def _note(message: str) -> None:
 
 def _open_quietly(path: str, options: Namespace) -> Volume:
     return open_quietly(
-        path, **_keywords(options, "voxel_size", "keep_colour", "blending", "interpolation")
+        path,
+        **_keywords(
+            options, "voxel_size", "keep_colour", "blending", "interpolation", *LAYOUT_HELP
+        ),
     )
 
 
@@ -49,10 +54,12 @@ def _settled(volume: Volume) -> Stack:
     return as_stack(volume)
 
 
-def _open_input(options: Namespace) -> Stack:
+def _open_input(options: Namespace, *, pixels: bool = False) -> Stack:
     """Fails on what would stop the output, before any long work."""
     volume = _open(options.input, options)
-    plan_output(as_stack(volume), options.output, options.format, options.overwrite)
+    output = plan_output(as_stack(volume), options.output, options.format, options.overwrite)
+    if pixels and output.format == "tiles-csv":
+        raise EmgradError(f"{output.path}: a list of tiles cannot hold pixels. Use .ome.zarr.")
     return _settled(volume)
 
 
@@ -122,7 +129,7 @@ def deflicker(options: Namespace) -> None:
     from ..gradient._deflicker import deflicker as run_filter
 
     start = time.monotonic()
-    stack = _open_input(options)
+    stack = _open_input(options, pixels=True)
     settings = _keywords(options, "alpha", "beta_z", "method", "match_contrast", "diffuse_only")
     settings["nodata"] = _nodata(options.nodata)
     if isinstance(mask := settings["nodata"], Volume):
@@ -152,7 +159,7 @@ def filter(options: Namespace) -> None:
     from ..gradient._multigrid._solver import Options
 
     start = time.monotonic()
-    stack = _open_input(options)
+    stack = _open_input(options, pixels=True)
     names = {name for settings in FILTERS.values() for name in settings}
     given = {name: value for name, value in _keywords(options, *names).items() if value is not None}
     solver = Options(**_keywords(options, "discretization", "cycles", "tolerance", "precision"))
@@ -177,14 +184,30 @@ def watch(options: Namespace) -> None:
     from ..archive._watch import watch as run_watch
 
     workers = Job(workers=options.workers).workers
+    layout = LayoutOptions(**_keywords(options, *LAYOUT_HELP))
     try:
         with show_progress() as progress:
-            ready = run_watch(options.input, options.once, workers, progress, _note)
+            ready = run_watch(options.input, layout, options.once, workers, progress, _note)
         say(f"{ready} tiles are ready to be viewed.")
     except KeyboardInterrupt:
         if options.once:
             raise
         say("Stopped watching.")
+
+
+def register(options: Namespace) -> None:
+    from ..register._register import register_archive
+
+    start = time.monotonic()
+    volume = open_quietly(options.input, **_keywords(options, *LAYOUT_HELP))
+    for note in as_stack(volume).notes:
+        _note(f"{options.input}: {note}")
+    if level := level_of(as_stack(volume)):
+        level.archive.warn = cache(_note)
+    settings = _keywords(options, *REGISTER_HELP, "max_shift", "overwrite", "workers")
+    with show_progress() as progress:
+        result = register_archive(volume, options.output, **settings, progress=progress)
+    say(f"Wrote {result.path} in {format_duration(time.monotonic() - start)}. {result}")
 
 
 def simulate(options: Namespace) -> None:

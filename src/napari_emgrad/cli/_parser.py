@@ -1,13 +1,13 @@
 """The subcommands and their flags. Flags spell the keywords of the Python functions."""
 
 from argparse import ArgumentParser, ArgumentTypeError
-from functools import partial
 
 from .. import __version__, _defaults
+from ._archive_flags import ARCHIVE_HELP, add_layout, add_register, add_simulate
 
 _INPUT_HELP = (
     "a folder or quoted pattern of slices; a TIFF, MRC, HDF5, .npy or Zarr file; "
-    "or a tiles.csv or its folder"
+    "or the folder or metadata file of a tiled acquisition"
 )
 
 
@@ -16,14 +16,6 @@ def _alpha(text: str) -> float | str:
         return text if text.lower() in _defaults.ALPHA_PRESETS else float(text)
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is neither a number nor a preset") from None
-
-
-def _pair(kind: type, text: str) -> tuple[float, ...]:
-    try:
-        values = tuple(map(kind, text.lower().replace("x", ",").split(",")))
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not one or two numbers") from None
-    return values * 2 if len(values) == 1 else values
 
 
 def build_parser() -> ArgumentParser:
@@ -66,11 +58,14 @@ def build_parser() -> ArgumentParser:
     _add_job(filter_)
 
     watch = command("watch", "Build the mipmaps of an archive's tiles as they land.")
-    watch.add_argument("input", metavar="ARCHIVE", help="a tiles.csv or its folder")
+    watch.add_argument("input", metavar="ARCHIVE", help=ARCHIVE_HELP)
     watch.add_argument("--once", action="store_true", help="stop when the present tiles are done")
     watch.add_argument("--workers", type=int, metavar="N", help="threads (one per core)")
 
-    _add_simulate(command("simulate", "Write a tile archive, as a microscope would."))
+    add_layout(watch)
+
+    add_register(command("register", "Refine the positions of an archive's tiles."))
+    add_simulate(command("simulate", "Write a tile archive, as a microscope would."))
     return parser
 
 
@@ -91,12 +86,15 @@ def _add_reading(parser: ArgumentParser) -> None:
         default=_defaults.INTERPOLATION,
         help="for tiles that are not on whole pixels (%(default)s)",
     )
+    add_layout(parser)
 
 
 def _add_job(parser: ArgumentParser) -> None:
     parser.add_argument("input", metavar="IN", help=_INPUT_HELP)
     parser.add_argument(
-        "output", metavar="OUT", help="NAME.ome.zarr, NAME.tif, NAME.mrc, or NAME for TIFF slices"
+        "output",
+        metavar="OUT",
+        help="NAME.ome.zarr, NAME.tif, NAME.mrc, NAME for TIFF slices, or a tiles.csv",
     )
     _add_reading(parser)
     parser.add_argument("--format", choices=_defaults.OUTPUT_FORMATS, help="overrides OUT's ending")
@@ -170,47 +168,3 @@ def _add_filter(parser: ArgumentParser) -> None:
         default=_defaults.PRECISION,
         help="float16 halves the scratch space (%(default)s)",
     )
-
-
-def _add_simulate(parser: ArgumentParser) -> None:
-    usual = _defaults.SIMULATION
-    parser.add_argument("output", metavar="DIR", help="a new or empty folder")
-    parser.add_argument("--scene", metavar="PATH", help="any volume to image (generated tissue)")
-    parser.add_argument(
-        "--sections", type=int, metavar="N", help=f"(all of the scene's, or {usual['sections']})"
-    )
-    parser.add_argument(
-        "--grid",
-        type=partial(_pair, int),
-        metavar="ROWS,COLUMNS",
-        help="(as many as fit the scene, or {},{})".format(*usual["grid"]),
-    )
-    parser.add_argument(
-        "--tile-size", type=int, metavar="PIXELS", help=f"({usual['tile_size']}, if that fits)"
-    )
-    parser.add_argument(
-        "--overlap",
-        type=partial(_pair, float),
-        default=usual["overlap"],
-        metavar="LEAST,MOST",
-        help="as a share of the tile size %(default)s",
-    )
-    parser.add_argument(
-        "--jitter", type=float, metavar="PIXELS", help="the stage's error (1/128 of a tile)"
-    )
-    parser.add_argument(
-        "--rotation",
-        type=float,
-        default=usual["rotation"],
-        metavar="DEGREES",
-        help="the largest turn of a tile (%(default)s)",
-    )
-    parser.add_argument(
-        "--flicker", type=float, default=usual["flicker"], help="0 for none (%(default)s)"
-    )
-    parser.add_argument("--rate", type=float, help="tiles per second (as fast as possible)")
-    parser.add_argument(
-        "--no-updates", dest="updates", action="store_false", help="never list the true places"
-    )
-    parser.add_argument("--seed", type=int, default=0, help="(%(default)s)")
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier simulation")

@@ -11,7 +11,7 @@ from pathlib import Path
 from .._errors import EmgradError, damaged, reading
 from ..volume._source import Source
 from ..volume._stack import Stack
-from ._picture import JPEG_MAGIC, PNG_MAGIC, Jpeg, Png
+from ._picture import BMP_MAGIC, JPEG_MAGIC, PNG_MAGIC, Bmp, Jpeg, Png
 from ._planes import PlaneStack, spread
 from ._suffixes import SLICE_SUFFIXES, TIFF_MAGICS, TIFF_SUFFIXES
 from ._tiff import open_tiff_slice, tiff_details
@@ -41,7 +41,7 @@ def find_series(folder: Path) -> tuple[list[Path], list[str]]:
             groups[_pattern(path)].append(path)
     if not groups:
         raise EmgradError(
-            f"{folder}: holds no TIFF, PNG or JPEG slices, no tiles.csv and no Zarr store. "
+            f"{folder}: holds no TIFF, PNG or JPEG slices, known tile layout or Zarr store. "
             "Choose the folder that holds the slices, or a single file."
         )
     largest, *others = sorted(groups.values(), key=len, reverse=True)
@@ -111,7 +111,9 @@ def open_slice(path: Path) -> Source:
             return Png(path)
         if magic.startswith(JPEG_MAGIC):
             return Jpeg(path)
-        raise damaged(path, "is not a TIFF, PNG or JPEG picture" if magic else "is empty")
+        if magic.startswith(BMP_MAGIC):
+            return Bmp(path)
+        raise damaged(path, "is not a TIFF, PNG, JPEG or BMP picture" if magic else "is empty")
 
 
 def open_slices(
@@ -128,6 +130,6 @@ def open_slices(
     suffix = SLICE_SUFFIXES.get(paths[0].suffix.lower(), ".tif")
     with reading(paths[0]), paths[0].open("rb") as file:
         details = tiff_details(paths[0]) if file.read(4) in TIFF_MAGICS else {}
-    kind = "TIFF" if suffix in TIFF_SUFFIXES else "PNG" if suffix == ".png" else "JPEG"
+    kind = "TIFF" if suffix in TIFF_SUFFIXES else "JPEG" if suffix == ".jpg" else suffix[1:].upper()
     stack = Stack.of(source, format=f"{kind} slices", inputs=tuple(paths), **details)
     return replace(stack, notes=(*notes, *numbering_notes(paths), *stack.notes))

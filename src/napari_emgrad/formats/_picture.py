@@ -1,5 +1,6 @@
-"""PNG and JPEG files, which decode only whole."""
+"""PNG, JPEG and BMP files, which decode only whole."""
 
+import io
 import struct
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from ..volume._job import require_memory
 from ..volume._source import Source
 
 PNG_MAGIC = b"\x89PNG\r\n\x1a\n"
+BMP_MAGIC = b"BM"
 JPEG_MAGIC = b"\xff\xd8\xff"
 # Deflate packs at most 1032 bytes of 8 pixels into one; JPEG packs less.
 _MOST_PIXELS_PER_BYTE = 1032 * 8
@@ -57,6 +59,20 @@ class Png(Picture):
         if self.shape[3:] == (4,):
             return pixels[..., [0, 0, 0, 1]] if pixels.shape[2] == 2 else pixels
         return pixels[..., : 3 if self.shape[3:] else 1]  # a transparent key colour adds a channel
+
+
+class Bmp(Picture):
+    def __init__(self, path: Path) -> None:
+        from PIL.BmpImagePlugin import BmpImageFile
+
+        with BmpImageFile(path) as header:
+            self._mode = "L" if header.mode in ("1", "L") else "RGB"
+            super().__init__(path, header.height, header.width, (3,) * (self._mode == "RGB"), 8)
+
+    def _decode(self, data: bytes) -> np.ndarray:
+        from PIL.BmpImagePlugin import BmpImageFile
+
+        return np.asarray(BmpImageFile(io.BytesIO(data)).convert(self._mode))
 
 
 class Jpeg(Picture):

@@ -5,6 +5,7 @@ MRC_SUFFIXES = (".mrc", ".mrcs", ".rec", ".st", ".ali")
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 SLICE_SUFFIXES = dict.fromkeys(TIFF_SUFFIXES, ".tif") | {
     ".png": ".png",
+    ".bmp": ".bmp",
     ".jpg": ".jpg",
     ".jpeg": ".jpg",
 }

@@ -34,6 +34,12 @@ def _encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def decode(data: bytes) -> str:
+    """Bytes that are not UTF-8 are kept, for `spellings`."""
+    encoding = _encoding(data)
+    return data.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
+
+
 def spellings(text: str) -> list[str]:
     """What text that was not UTF-8 may say, the likeliest first."""
     raw = text.encode("utf-8", "surrogateescape")

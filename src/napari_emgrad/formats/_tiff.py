@@ -166,6 +166,10 @@ def _details(tiff: tifffile.TiffFile, image: int) -> dict[str, Any]:
 
 def _ome_images(description: str) -> list[ElementTree.Element]:
     try:
-        return ElementTree.fromstring(description).findall("{*}Image")
+        return (
+            []
+            if "<!ENTITY" in description
+            else ElementTree.fromstring(description).findall("{*}Image")
+        )
     except ElementTree.ParseError:
         return []

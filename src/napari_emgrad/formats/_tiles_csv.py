@@ -14,17 +14,17 @@ from .._defaults import MAX_SIDE
 from .._errors import EmgradError, reading
 from ._table import Numbers, column_name, split_header
 from ._text import GrowingText, spellings
-from ._tile_rows import TileKey, TileRows
+from ._tile_rows import TileKey, TileList, TileRows, implausible_places
+from ._tile_source import is_url
 
 FILE_NAME = "tiles.csv"
 REQUIRED = ("path", "section", "y", "x")
 _MATRIX = {"yy": 1.0, "yx": 0.0, "y": None, "xy": 0.0, "xx": 1.0, "x": None}
-_NUMBERS = {"section": None, **_MATRIX, "height": 0.0, "width": 0.0}
+_NUMBERS = {"section": None, **_MATRIX, "gain": 1.0, "offset": 0.0}
+_NUMBERS |= dict.fromkeys(("height", "width", "pixel_size", "thickness"), 0.0)
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _LINES_BEFORE_HEADER = 1000
 _ROWS_AT_ONCE = 20_000
-_FARTHEST = 1e13  # float64 still resolves a hundredth of a pixel here
-_FLATTEST = 1e-4  # what a matrix may shrink any direction to
 
 Columns = dict[str, Any]
 """Cells as text, or as an array if they are numbers already."""
@@ -41,10 +41,11 @@ def find_tile_list(path: Path) -> Path | None:
     return next((path / name for name in sorted(names) if name.lower() == FILE_NAME), None)
 
 
-class TilesCsv:
-    def __init__(self, path: Path, *, cautious: bool = False) -> None:
+class TilesCsv(TileList):
+    def __init__(self, path: Path, root: Path | None = None, *, cautious: bool = False) -> None:
         """`cautious` is for a file that may be in the middle of being saved."""
-        self.path, self._cautious = path, cautious
+        super().__init__(path, root or path.parent)
+        self._cautious = cautious
         self._text = GrowingText(path)
         self._line = 0
         self._names: list[str] = []
@@ -54,18 +55,18 @@ class TilesCsv:
         self._taken_unfinished = ""
         self._opening = True
         self._breaks_before_rows = False
-        self.misread = False
-        """An unfinished row was taken, and has since gone on."""
 
     def was_rewritten(self) -> bool:
-        """If so, this reader is of no more use."""
         with reading(self.path):
             return self.misread or self._text.was_rewritten()
 
-    @property
-    def unfinished_line(self) -> int | None:
-        waiting = self._text.unfinished.strip() and not self._taken_unfinished
-        return self._line + 1 if waiting else None
+    def anew(self) -> "TilesCsv":
+        return TilesCsv(self.path, self.folder, cautious=True)
+
+    def notes(self) -> list[str]:
+        if self._taken_unfinished or not self._text.unfinished.strip():
+            return []
+        return [f"Line {self._line + 1} is unfinished, and left out until it is complete."]
 
     def new_rows(self) -> Iterator[TileRows]:
         with reading(self.path):
@@ -172,13 +173,17 @@ class TilesCsv:
         matrices = np.stack([values[name] for name in _MATRIX], axis=1).reshape(-1, 2, 3)
         sizes = np.stack([values["height"], values["width"]], axis=1)
         paths = self._paths(cells["path"])
-        for why, wrong_rows in _implausible(values["section"], matrices, sizes, paths).items():
+        causes = _implausible(values, paths) | implausible_places(values["section"], matrices)
+        for why, wrong_rows in causes.items():
             faults = dict.fromkeys(np.flatnonzero(wrong_rows).tolist(), why) | faults
-        sections = np.nan_to_num(values["section"]).clip(-_FARTHEST, _FARTHEST).astype(np.int64)
+        sections = np.nan_to_num(values["section"]).clip(-(2**62), 2**62).astype(np.int64)
         masks = self._paths(cells["mask"]) if "mask" in cells else [""] * len(lines)
         keys: list[TileKey] = list(zip(paths, sections.tolist(), masks, strict=True))
         good = np.ones(len(lines), bool)
         good[list(faults)] = False
+        for name in ("pixel_size", "thickness"):
+            stated = values[name][good & (values[name] > 0)]
+            setattr(self, name, getattr(self, name) or (float(stated[0]) if len(stated) else None))
         return TileRows(
             list(compress(keys, good.tolist())),
             matrices[good],
@@ -188,6 +193,7 @@ class TilesCsv:
                 (keys[i] if sections[i] == values["section"][i] else None, lines[i], faults[i])
                 for i in sorted(faults)
             ],
+            np.stack([values["gain"], values["offset"]], axis=1)[good],
         )
 
     def _columns(
@@ -223,35 +229,28 @@ class TilesCsv:
     def _on_disk(self, cell: str) -> str:
         """A file in a legacy code page does not say which one, but the tiles' names do."""
         names = spellings(cell)
-        found = (name for name in names if os.path.exists(self.path.parent / _tidy(name)))
+        found = (name for name in names if os.path.exists(self.folder / _tidy(name)))
         return next(found, names[0]) if len(names) > 1 else cell
 
 
 def _tidy(cell: str) -> str:
     path = cell.strip().replace("\\", "/")
-    return posixpath.normpath(path) if "./" in path or "//" in path else path
+    return posixpath.normpath(path) if ("./" in path or "//" in path) and not is_url(path) else path
 
 
-def _implausible(
-    sections: np.ndarray, matrices: np.ndarray, sizes: np.ndarray, paths: Sequence[str]
-) -> dict[str, np.ndarray]:
+def _implausible(values: dict[str, np.ndarray], paths: Sequence[str]) -> dict[str, np.ndarray]:
     """Each cause, with the rows that have it."""
+    sizes = np.stack([values["height"], values["width"]], axis=1)
     with np.errstate(all="ignore"):
-        (yy, yx, _), (xy, xx, _) = matrices.transpose(1, 2, 0)
-        scale = np.sqrt(yy**2 + yx**2 + xy**2 + xx**2)
         return {
             "has no path. Name the tile's file": np.array(
                 [not path or "\0" in path for path in paths], bool
             ),
-            "section is not a whole number. Correct it": sections % 1 != 0,
-            "places the tile absurdly far away. Correct it": np.maximum(
-                abs(matrices).max(axis=(1, 2), initial=0), abs(sections)
-            )
-            > _FARTHEST,
-            "the matrix is singular, so the tile would have no area. Correct yy, yx, xy and xx": (
-                abs(yy * xx - yx * xy) <= _FLATTEST * scale
-            ),
+            "section is not a whole number. Correct it": values["section"] % 1 != 0,
             f"height and width must be whole numbers up to {MAX_SIDE}, or empty": (
                 (sizes % 1 != 0) | (sizes < 0) | (sizes > MAX_SIDE)
             ).any(axis=1),
+            "pixel_size and thickness must be above 0, or empty": (
+                np.minimum(values["pixel_size"], values["thickness"]) < 0
+            ),
         }

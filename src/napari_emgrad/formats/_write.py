@@ -17,10 +17,11 @@ from ..volume._volume import as_stack
 from ._dispatch import PathLike
 from ._staging import check_destination, staged
 from ._suffixes import MRC_SUFFIXES, PARTIAL_SUFFIX, TIFF_SUFFIXES
+from ._tiles_writer import TiledSource, require_affine, write_tiles_csv
 
 _HOLES_LISTED = 10
 _FORMAT_OF_SUFFIX = (
-    {".zarr": "ome-zarr", "": "tiff-folder"}
+    {".zarr": "ome-zarr", ".csv": "tiles-csv", "": "tiff-folder"}
     | dict.fromkeys(TIFF_SUFFIXES, "bigtiff")
     | dict.fromkeys(MRC_SUFFIXES, "mrc")
 )
@@ -48,8 +49,9 @@ def write_volume(
         Axes ``(z, y, x)``, then colour.
     path : path
         Its ending picks the format: ``.zarr`` for sharded multiscale OME-Zarr 0.5, ``.tif`` for
-        one BigTIFF, ``.mrc`` for MRC, and none for a folder of TIFF slices.
-    format : {"ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc"}, optional
+        one BigTIFF, ``.mrc`` for MRC, and none for a folder of TIFF slices. ``.csv`` lists
+        an archive's tiles, and writes no pixels.
+    format : {"ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc", "tiles-csv"}
         Overrides the ending.
     voxel_size : (z, y, x), optional
         In nanometres. Overrides the volume's.
@@ -70,9 +72,10 @@ def write_volume(
         stack = replace(stack, voxel_size=parse_voxel_size(voxel_size))
     destination = plan_output(stack, path, format, overwrite)
     job.hold(stack.source.resident_bytes)
-    stack.source.prepare(job)
+    if destination.format != "tiles-csv":
+        stack.source.prepare(job)
     with staged(destination.path) as staging:
-        _write(stack, staging, destination.format, job)
+        _write(stack, staging, destination, job)
         plan_output(stack, path, format, overwrite, space=False)  # hours may have passed
 
 
@@ -114,13 +117,21 @@ def plan_output(
     if format not in OUTPUT_FORMATS:
         raise EmgradError(f"Unknown format {format!r}. Choose from {', '.join(OUTPUT_FORMATS)}.")
     size = _largest_size(stack, format) if space else 0
-    folder = format not in ("bigtiff", "mrc")
+    folder = format not in ("bigtiff", "mrc", "tiles-csv")
     check_destination(place, list(stack.input_paths()), size, folder=folder, overwrite=overwrite)
     return Destination(place, format)
 
 
 def _largest_size(stack: Stack, format: str) -> int:
     source = stack.source
+    if format == "tiles-csv":
+        if not isinstance(source, TiledSource):
+            raise EmgradError(
+                f"{source.name}: only an unchanged tile archive can be written as a list of tiles. "
+                "Use .ome.zarr, .tif or .mrc."
+            )
+        require_affine(source.name, source.placements())
+        return 0
     if format == "mrc":
         from ._mrc import mrc_dtype
 
@@ -130,8 +141,12 @@ def _largest_size(stack: Stack, format: str) -> int:
     return source.nbytes
 
 
-def _write(stack: Stack, path: Path, format: str, job: Job) -> None:
-    if format == "mrc":
+def _write(stack: Stack, path: Path, destination: Destination, job: Job) -> None:
+    format, source = destination.format, stack.source
+    if format == "tiles-csv" and isinstance(source, TiledSource):
+        home, tiles = destination.path.resolve().parent, list(source.placements())
+        write_tiles_csv(path, home, tiles, source.folder, stack.voxel_size)
+    elif format == "mrc":
         from ._mrc import write_mrc
 
         write_mrc(stack, path, job)

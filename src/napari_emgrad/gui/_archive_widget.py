@@ -5,24 +5,28 @@ from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Container, Label, TextEdit
+from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, TextEdit
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 
 from .. import _defaults
 from .._units import format_shape
 from ..archive._levels import level_of
-from ..archive._stitch import Style
+from ..archive._style import Style
+from ..formats.layouts._options import LayoutOptions
 from ..volume._stack import Stack
 from ._follower import Follower
 from ._layers import opened_stack, replace_levels
 from ._messages import plain_label
+from ._opening import ask_and_open
 from ._outlines import MOST_OUTLINES, Outlines
-from ._result_widget import form
+from ._register_panel import RegisterPanel
+from ._result_widget import form, row
+from ._safe_removal import make_removal_safe
 
 _TICK_MILLISECONDS = 200
 _PROBLEMS_LISTED = 100
-_NO_ARCHIVE = "Open a tiles.csv or its folder, or try File > Open Sample."
+_NO_ARCHIVE = "Open a tiled acquisition, or try File > Open Sample."
 
 
 class ArchiveWidget(Container):
@@ -48,7 +52,14 @@ class ArchiveWidget(Container):
         controls = (self.layer, self.blending, self.interpolation)
         switches = (self.follow, self.build, self.show_outlines)
         settings = form(*controls, *switches, *self.counts.values())
-        super().__init__(widgets=[settings, self.message, self.problems], labels=False)
+        self.open_button = PushButton(text="Open…", tooltip="Open tiles with a layout of your own.")
+        self.layout_button = PushButton(text="Layout…", tooltip="Override this archive's layout.")
+        self.registering = RegisterPanel(self._chosen, self._show_registered)
+        buttons = row(self.open_button, self.layout_button)
+        widgets = [buttons, settings, self.message, self.registering, self.problems]
+        super().__init__(widgets=widgets, labels=False)
+        self.open_button.clicked.connect(lambda: self._open("", LayoutOptions()))
+        self.layout_button.clicked.connect(self._change_layout)
         self.native.layout().addStretch()
         self.interpolation.value = _defaults.INTERPOLATION
         self._timer = QTimer(self.native)
@@ -60,6 +71,36 @@ class ArchiveWidget(Container):
     def _archives(self, _: Any) -> list[tuple[str, Image]]:
         stacks = ((layer, opened_stack(layer)) for layer in self._viewer.layers)
         return [(layer.name, layer) for layer, stack in stacks if stack and level_of(stack)]
+
+    def _chosen(self) -> Stack | None:
+        return opened_stack(self.layer.value)
+
+    def _open(self, path: str, options: LayoutOptions) -> bool:
+        if opened := ask_and_open(path, options):
+            self._choose(self._viewer.add_image(opened[0], **opened[1]))
+        return opened is not None
+
+    def _choose(self, layer: Image) -> None:
+        self.layer.reset_choices()
+        self.layer.value = layer
+
+    def _change_layout(self) -> None:
+        layer, stack = self.layer.value, self._chosen()
+        level = level_of(stack) if stack else None
+        if level and self._open(str(level.archive.path), level.archive.options):
+            make_removal_safe(self._viewer, layer)
+            self._viewer.layers.remove(layer)
+            self._viewer.reset_view()
+
+    def _show_registered(self, before: Stack, after: Stack, levels: list[Any]) -> None:
+        """In place of the archive that it was made from, if that is still open."""
+        old = level_of(before)
+        for _, layer in self._archives(None):
+            stack = opened_stack(layer)
+            if old and stack and (level := level_of(stack)) and level.archive is old.archive:
+                self._update(layer, after, levels).name = after.name
+                self._followed = None  # so that the new archive is the one followed
+                return
 
     def _tick(self) -> None:
         # A closed dock is only taken out of the window, and lives on.
@@ -95,8 +136,7 @@ class ArchiveWidget(Container):
         shown = replace_levels(self._viewer, layer, stack, levels)
         if not np.array_equal(dims.point, point):
             dims.point = point
-        self.layer.reset_choices()
-        self.layer.value = shown
+        self._choose(shown)
         return shown
 
     def _draw_outlines(self, layer: Image, stack: Stack) -> None:
@@ -126,7 +166,8 @@ class ArchiveWidget(Container):
             message = follower.error or crowded * self._outlines.too_many
         for name, text in texts.items():
             self.counts[name].value = text
-        self.message.value = message
+        self.message.value, self.message.visible = message, bool(message)
+        self.layout_button.enabled = self.registering.enabled = follower is not None
         listed = "\n\n".join(problems[:_PROBLEMS_LISTED])
         if listed != self.problems.value:
             self.problems.native.setPlainText(listed)

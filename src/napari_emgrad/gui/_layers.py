@@ -35,11 +35,16 @@ def display_levels(stack: Stack) -> list[Any]:
     return [as_dask(source, stack) for source in progressive(sources)]
 
 
-def layer_data(stack: Stack) -> LayerData:
-    """Reads a sample for the contrast limits, so call it off the GUI thread."""
+def report_problems(stack: Stack) -> None:
+    """An archive's warnings become notifications."""
     if level := level_of(stack):
         solved = level.archive.files.solved
         level.archive.warn = warner(lambda message: message not in solved)
+
+
+def layer_data(stack: Stack) -> LayerData:
+    """Reads a sample for the contrast limits, so call it off the GUI thread."""
+    report_problems(stack)
     origin = (np.add(stack.origin, _FARTHEST_ORIGIN) % (2 * _FARTHEST_ORIGIN)) - _FARTHEST_ORIGIN
     options: dict[str, Any] = {
         "name": stack.name,

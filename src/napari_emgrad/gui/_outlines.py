@@ -42,7 +42,8 @@ class Outlines:
         layer.scale, layer.translate = place.values()
         if tiles:
             outlines = [tile.outline() - snapshot.origin[1:] for tile in tiles]
-            layer.add_rectangles(
+            bent = any(tile.distortion for tile in tiles)
+            (layer.add_polygons if bent else layer.add_rectangles)(
                 outlines, edge_width=1.5 * pixel, edge_color=_COLOUR, face_color="transparent"
             )
             names = [PurePosixPath(tile.path).name for tile in tiles]

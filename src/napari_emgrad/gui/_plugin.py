@@ -1,28 +1,17 @@
 """The reader, the writers and the sample that the manifest names."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import napari
 
 from .._errors import HolesError
-from .._open import open_stack
 from ..formats._write import write_volume
 from ..volume._job import Progress
-from ..volume._stack import Stack
 from ..volume._volume import Volume
 from ._layers import LayerData, layer_data, stack_of
-from ._messages import confirm_holes, notify_warning, on_gui_thread
-
-Result = TypeVar("Result")
-
-
-def _run(title: str, work: Callable[[Progress], Result]) -> Result:
-    if not on_gui_thread():
-        return work(lambda stage, done, total: None)
-    from ._task import run_modally
-
-    return run_modally(title, work)
+from ._messages import confirm_holes, on_gui_thread
+from ._opening import open_layer, run
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]]:
@@ -31,25 +20,18 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]]:
 
 
 def read(path: str | list[str]) -> list[LayerData]:
-    def work(_: Progress) -> tuple[Stack, LayerData]:
-        stack = open_stack(path)
-        return stack, layer_data(stack)
-
-    stack, layer = _run("Opening", work)
-    for note in stack.notes:
-        notify_warning(f"{stack.name}: {note}")
-    return [layer]
+    return [open_layer(path)]
 
 
 def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """The path's ending picks the format."""
     volume = Volume(stack_of(data, meta))
     try:
-        _run("Saving", lambda report: write_volume(volume, path, progress=report))
+        run("Saving", lambda report: write_volume(volume, path, progress=report))
     except HolesError as error:
         if not (on_gui_thread() and confirm_holes(error)):
             raise
-        _run("Saving", lambda report: write_volume(volume, path, allow_holes=True, progress=report))
+        run("Saving", lambda report: write_volume(volume, path, allow_holes=True, progress=report))
     return [path]
 
 
@@ -59,7 +41,7 @@ def flickering_neuropil() -> list[LayerData]:
 
         return layer_data(neuropil_stack())
 
-    return [_run("Generating", work)]
+    return [run("Generating", work)]
 
 
 def live_acquisition() -> list[LayerData]:
@@ -68,7 +50,7 @@ def live_acquisition() -> list[LayerData]:
 
         return layer_data(start_microscope(progress))
 
-    layer = _run("Generating", work)
+    layer = run("Generating", work)
     if on_gui_thread() and (viewer := napari.current_viewer()) is not None:
         viewer.window.add_plugin_dock_widget("napari-emgrad", "Tile archive")
     return [layer]

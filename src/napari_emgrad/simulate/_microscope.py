@@ -20,7 +20,8 @@ from ..formats._header import encode_record, make_record
 from ..formats._staging import protect_inputs
 from ..formats._tiles_csv import FILE_NAME
 from ..kernels._inputs import kernel_dtype
-from ..kernels._warp import reach, resample
+from ..kernels._resample import resample
+from ..kernels._trace import reach, trace
 from ..volume._job import Job, Progress, require_memory
 from ..volume._pyramid import holds_labels
 from ..volume._scratch import free_disk_bytes
@@ -181,13 +182,14 @@ class _Camera:
 
     def _cut(self, shot: Shot, top: int, out: np.ndarray) -> None:
         runs = np.array([(0, row, 0, self._size) for row in range(len(out))])
-        ends = np.floor(reach(runs, (top, 0), shot.actual)).astype(int).tolist()
+        lines = trace(runs, top, shot.actual)
+        ends = np.floor(reach(runs, lines, 0)).astype(int).tolist()
         rows, columns = (slice(least - 2, most + 4) for least, most in ends)
         window = self._scene.read((slice(shot.section, shot.section + 1), rows, columns))[0]
         plane = np.empty(out.shape[:2], kernel_dtype(out.dtype))
         start, interpolation = (rows.start, columns.start), "nearest" if self._labels else "cubic"
         for channel, values in enumerate(np.moveaxis(np.atleast_3d(window), 2, 0)):
-            resample(values, start, shot.actual, runs, (top, 0), interpolation, plane)
+            resample(values, start, runs, lines, 0, interpolation, plane)
             out[..., channel] = plane
 
     def _flickered(self, band: np.ndarray, section: int) -> None:

@@ -1,0 +1,63 @@
+"""Opening a path as a layer, and asking for its layout where that is needed."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from .._errors import EmgradError
+from .._open import open_quietly
+from ..formats.layouts._options import LayoutOptions, NeedsOptions
+from ..volume._job import Progress
+from ..volume._stack import Stack
+from ..volume._volume import as_stack
+from ._layers import LayerData, layer_data
+from ._messages import notify_warning, on_gui_thread
+
+Result = TypeVar("Result")
+
+
+def run(title: str, work: Callable[[Progress], Result]) -> Result:
+    if not on_gui_thread():
+        return work(lambda stage, done, total: None)
+    from ._task import run_modally
+
+    return run_modally(title, work)
+
+
+def open_layer(path: str | list[str]) -> LayerData:
+    try:
+        return _open(path, {})
+    except NeedsOptions as error:
+        asks = on_gui_thread() and isinstance(path, str)
+        if asks and (layer := ask_and_open(str(path), LayoutOptions(), str(error))):
+            return layer
+        raise
+
+
+def ask_and_open(path: str, options: LayoutOptions, message: str = "") -> LayerData | None:
+    """The dialog comes back with each error, until it opens or is cancelled."""
+    from ._layout_dialog import LayoutDialog
+
+    dialog = LayoutDialog(path, options, message)
+    try:
+        while dialog.exec():
+            try:
+                return _open(dialog.path.text().strip(), dialog.layout_keywords())
+            except EmgradError as error:
+                dialog.message.setText(str(error))
+                dialog.message.show()
+        return None
+    finally:
+        dialog.deleteLater()
+
+
+def _open(path: str | list[str], layout: dict[str, Any]) -> LayerData:
+    stack, layer = run("Opening", partial(_read, path, layout))
+    for note in stack.notes:
+        notify_warning(f"{stack.name}: {note}")
+    return layer
+
+
+def _read(path: str | list[str], layout: dict[str, Any], _: Progress) -> tuple[Stack, LayerData]:
+    stack = as_stack(open_quietly(path, **layout))
+    return stack, layer_data(stack)

@@ -1,0 +1,52 @@
+"""One tile or many, drawn by themselves."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from ..archive._archive import Archive, Snapshot
+from ..archive._index import Placement
+from ..archive._stitch import Stitcher
+from ..archive._style import Style
+
+Region = np.ndarray
+"""The first pixel, and the one after the last."""
+
+
+def intersection(first: Region, second: Region) -> Region:
+    return np.array([np.maximum(first[0], second[0]), np.minimum(first[1], second[1])])
+
+
+def sides(region: Region) -> np.ndarray:
+    return np.maximum(region[1] - region[0], 0)
+
+
+def on_level(region: Region, factor: int) -> Region:
+    return np.array([np.floor(region[0] / factor), np.ceil(region[1] / factor)]).astype(np.int64)
+
+
+class Painter:
+    def __init__(self, archive: Archive, snapshot: Snapshot) -> None:
+        self.origin = np.array(snapshot.origin[1:])
+
+        def report(_: Placement, message: str) -> None:
+            archive.warn_of_hole(message)
+
+        self.stitcher = cache(lambda factor: Stitcher(archive, snapshot, factor, Style(), report))
+
+
+class Group:
+    def __init__(self, painter: Painter, tiles: Sequence[Placement]) -> None:
+        self._painter, self.tiles = painter, tiles
+        outlines = [tile.outline() + 0.5 - painter.origin for tile in tiles]
+        self._regions = np.array([(points.min(axis=0), points.max(axis=0)) for points in outlines])
+        self.region = np.array([self._regions[:, 0].min(axis=0), self._regions[:, 1].max(axis=0)])
+
+    def draw(self, region: Region, factor: int) -> tuple[np.ndarray, np.ndarray]:
+        """`region` is in the level's pixels. Gives the picture and where it has data."""
+        low, high = region * factor
+        near = ((self._regions[:, 1] > low) & (self._regions[:, 0] < high)).all(axis=1)
+        box = (slice(0, 1), *(slice(int(first), int(stop)) for first, stop in region.T))
+        chosen = [self.tiles[index] for index in np.flatnonzero(near).tolist()]
+        return self._painter.stitcher(factor).draw_only(box, chosen)

@@ -1,0 +1,165 @@
+"""`register_archive`: from stage positions to a ``tiles.csv`` without seams."""
+
+import os
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import pairwise
+from math import inf
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import EmgradError
+from .._open import open_volume
+from ..archive._index import Placement
+from ..archive._levels import level_of
+from ..formats._dispatch import PathLike, absolute
+from ..formats._staging import check_destination, staged
+from ..formats._tiles_csv import FILE_NAME
+from ..formats._tiles_writer import require_affine, write_tiles_csv
+from ..volume._job import Job, Progress
+from ..volume._volume import as_stack
+from ._groups import Group, Painter, sides
+from ._match import match
+from ._section import moved, register_section, with_even_tones
+
+_SECTION_PIXELS = 2**17
+_ROW_BYTES = 300
+_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Registration:
+    path: Path
+    """Of the new ``tiles.csv``."""
+    unmatched: list[str]
+    """The tiles that no overlap could place."""
+    unaligned: list[int]
+    """The sections that could not be matched to the one before."""
+    misfit: float
+    """How far the matches that were kept disagree with the result: RMS, in pixels."""
+    matches: int
+    rejected: int
+    """Matches that were dropped for disagreeing with the others."""
+
+    def __str__(self) -> str:
+        lines = [
+            f"{self.matches} overlaps agree to {self.misfit:.2f} px RMS; {self.rejected} rejected."
+        ]
+        for what, items in (
+            ("tile(s) keep their stage position", self.unmatched),
+            ("section(s) could not be aligned to the one before", self.unaligned),
+        ):
+            listed = ", ".join(map(str, items[:_LISTED])) + ", ..." * (len(items) > _LISTED)
+            lines += [f"{len(items)} {what}: {listed}"] * bool(items)
+        return "\n".join(lines)
+
+
+def register_archive(
+    archive: Any,
+    path: PathLike,
+    *,
+    max_shift: float | None = None,
+    match_brightness: bool = False,
+    align_sections: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Registration:
+    """Shift an archive's tiles so that their overlaps agree, and list them in a new ``tiles.csv``.
+
+    Neighbours are matched coarse to fine, and all shifts of a section are solved together. No
+    pixels are written. Each section stays where it was on average.
+
+    Parameters
+    ----------
+    archive : Volume or path
+        A tile archive, whose transforms must be affine.
+    path : path
+        The folder for the new list.
+    max_shift : float, optional
+        How far neighbours may be off along each axis, in pixels. By default 15% of a tile, and
+        at least 80 if that is within half of one.
+    match_brightness : bool
+        Give each tile a gain and an offset that make it agree with its neighbours.
+    align_sections : bool
+        Then shift each section onto the one before.
+    overwrite, workers, progress
+        As for `write_volume`. Only the list is ever replaced.
+
+    Returns
+    -------
+    Registration
+        With the list's ``path``, the ``unmatched`` tiles, which keep their stage position, the
+        ``unaligned`` sections, and the ``misfit`` in pixels.
+    """
+    if max_shift is not None and not (isinstance(max_shift, Real) and 1 <= float(max_shift) < inf):
+        raise EmgradError(f"max_shift must be a number of pixels from 1 up, not {max_shift!r}.")
+    stack = as_stack(open_volume(archive) if isinstance(archive, str | os.PathLike) else archive)
+    if (level := level_of(stack)) is None:
+        raise EmgradError(
+            f"{stack.source.name}: is not a tile archive, so has nothing to register."
+        )
+    sections: dict[int, list[Placement]] = defaultdict(list)
+    for tile in level.snapshot.placements():
+        sections[tile.key[1]].append(tile)
+    require_affine(stack.source.name, (tile for tiles in sections.values() for tile in tiles))
+    (out,) = absolute(path)
+    out = out if out.suffix.lower() == ".csv" else out / FILE_NAME
+    size, inputs = _ROW_BYTES * sum(map(len, sections.values())), list(stack.input_paths())
+    check_destination(out, inputs, size, folder=False, overwrite=overwrite)
+
+    job, painter = Job(workers=workers, progress=progress), Painter(level.archive, level.snapshot)
+    statuses, misfits, rejected = {}, [], 0
+    for count, z in enumerate(sorted(sections), 1):
+        with job.within(f"Section {count} of {len(sections)}"):
+            section = register_section(painter, sections[z], max_shift, job)
+            sections[z] = (
+                with_even_tones(painter, section.tiles, job) if match_brightness else section.tiles
+            )
+        for tile, matched in zip(section.tiles, section.matched, strict=True):
+            statuses[tile.key] = (
+                "matched" if matched else "unmatched" if section.tiles[1:] else "alone"
+            )
+        misfits += section.misfits.tolist()
+        rejected += section.rejected
+    unaligned = _align(painter, sections, job) if align_sections else []
+
+    tiles = [tile for z in sorted(sections) for tile in sections[z]]
+    with staged(out) as staging:
+        write_tiles_csv(
+            staging, out.parent, tiles, level.archive.files.folder, stack.voxel_size, statuses
+        )
+        check_destination(out, inputs, 0, folder=False, overwrite=overwrite)
+    unmatched = [key[0] for key, status in statuses.items() if status == "unmatched"]
+    misfit = float(np.sqrt(np.mean(np.square(misfits or [0]))))
+    return Registration(out, unmatched, unaligned, misfit, len(misfits), rejected)
+
+
+def _align(painter: Painter, sections: dict[int, list[Placement]], job: Job) -> list[int]:
+    """Moves the sections. One that does not match the last is tried on the one before that."""
+    numbers, found = sorted(sections), {}
+
+    def work(pair: tuple[int, int]) -> None:
+        first, second = (Group(painter, sections[z]) for z in pair)
+        both = np.array([first.region, second.region])
+        reach = float(sides(np.array([both[:, 0].min(axis=0), both[:, 1].max(axis=0)])).max())
+        found[pair] = match(first, second, reach, _SECTION_PIXELS)
+
+    job.run("Aligning sections", work, pairwise(numbers), len(numbers) - 1)
+    skips = [
+        (a, c)
+        for a, b, c in zip(numbers, numbers[1:], numbers[2:], strict=False)
+        if not found[b, c]
+    ]
+    job.run("Aligning across gaps", work, skips, len(skips))
+    earlier = {pair[1]: (pair[0], result.shift) for pair, result in found.items() if result}
+    shifts = {numbers[0]: np.zeros(2)}
+    for before, z in pairwise(numbers):
+        anchor, shift = earlier.get(z, (before, np.zeros(2)))
+        shifts[z] = shifts[anchor] + shift
+    for z in numbers:
+        sections[z] = [moved(tile, shifts[z]) for tile in sections[z]]
+    return [z for z in numbers[1:] if z not in earlier]
