@@ -11,7 +11,8 @@ import napari_emgrad as eg
 from napari_emgrad.archive._tile import Tile
 from napari_emgrad.gui._layers import opened_stack
 
-from archives import add, append, mosaic, placed, record_reads, row, save
+from archives import add, append, mosaic, placed, record_reads, rms, row, save
+from layouts import CELLS, TRUTH, pixels
 
 
 def flat(value, side=300):
@@ -161,6 +162,48 @@ def test_exporting_a_deflickered_archive_asks_about_holes(
     until(lambda: asked and not widget.jobs.busy)
     assert "t1_1_1.tif" in asked[0]
     assert (tmp_path / "out.zarr").exists() == answer
+
+
+def test_the_register_button_swaps_in_the_result_and_follows_it(
+    viewer, dock, until, tmp_path, monkeypatch
+):
+    for number, (_, _, y, x) in enumerate(CELLS):
+        add(tmp_path, f"{number}.tif", 0, placed(y + 3 * (-1) ** number, x), pixels(0, y, x))
+    (layer,) = viewer.open(tmp_path, plugin="napari-emgrad")
+    widget, out = dock("Tile archive"), tmp_path / "out"
+    monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getExistingDirectory", lambda *_: str(out))
+    widget.registering.button.clicked()
+    until(lambda: layer.name == "out")
+    assert "overlaps agree" in widget.registering.jobs.message.value
+    assert rms(layer.data[0], TRUTH[:1]) < 1
+    append(out, row("../0.tif", 1, placed(0, 0))[:-2] + "\n")
+    until(lambda: layer.data[0].shape[0] == 2)
+
+
+def test_the_dialog_asks_for_what_is_lacking_and_changes_a_layout(
+    viewer, dock, until, tmp_path, monkeypatch
+):
+    for c in (0, 1):
+        save(tmp_path / f"<i>r0_c{c}.tif", flat(9))
+    answers, shown = [{"overlap": 10}, {"pattern": "{x}"}, {"pattern": "", "overlap": 0}], []
+
+    def answer(dialog):
+        shown.append((dialog.message.text(), dialog.layout_keywords()["overlap"]))
+        for name, value in answers.pop(0).items():
+            field = dialog.fields[name]
+            field.setText(value) if name == "pattern" else field.setValue(value)
+        return True
+
+    monkeypatch.setattr("napari_emgrad.gui._layout_dialog.LayoutDialog.exec", answer)
+    (layer,) = viewer.open(tmp_path, plugin="napari-emgrad")
+    assert layer.data[0].shape == (1, 300, 570)
+    widget = dock("Tile archive")
+    until(lambda: widget.layout_button.enabled)
+    widget.layout_button.clicked()
+    assert [layer.data[0].shape for layer in viewer.layers] == [(1, 300, 600)]
+    assert [overlap for _, overlap in shown] == [None, 0.1, 0.1]
+    assert "overlap cannot be told" in shown[0][0]
+    assert "{x} is unknown" in shown[2][0]
 
 
 def test_the_sample_grows_and_cleans_up(viewer, dock, until):

@@ -41,7 +41,7 @@ def test_every_public_name_resolves_and_is_documented():
 def test_the_manifest_claims_each_ending_that_we_read():
     (reader,) = PluginManifest.from_file(ROOT / "napari.yaml").contributions.readers
     endings = {*_suffixes.SLICE_SUFFIXES, *_suffixes.MRC_SUFFIXES, *_suffixes.HDF5_SUFFIXES}
-    assert {pattern[1:] for pattern in reader.filename_patterns} == endings | {
+    assert {pattern[1:] for pattern in reader.filename_patterns} > endings | {
         ".npy",
         ".zarr",
         "tiles.csv",

@@ -16,6 +16,7 @@ class Adjuster:
     def __init__(self, options: LayoutOptions) -> None:
         self._options = options
         self._stretch: np.ndarray | None = None
+        self._fixed = np.zeros(2)
 
     @property
     def undecided(self) -> bool:
@@ -37,8 +38,9 @@ class Adjuster:
                 spans = (abs(matrices[:, :, :2]) * sizes[:, None]).max(axis=2)
                 sections = np.array([key[1] for key in keys])
                 self._stretch = _stretch(sections, centres, spans, options.overlap)
-            centres *= np.nan_to_num(self._stretch, nan=1)
-        return np.dstack([matrices[:, :, :2], centres - turned])
+                self._fixed = centres[0].copy()
+            centres = self._fixed + (centres - self._fixed) * np.nan_to_num(self._stretch, nan=1)
+        return np.dstack([matrices[:, :, :2], (centres - turned).round(6)])
 
 
 def _stretch(

@@ -11,6 +11,7 @@ _FIT_NODES = 17
 _OUTLINE_NODES = 33
 _CLOSEST_NODES = 8
 _MOST_NODES = 256
+_SPARE_PIXELS = 32.5  # a run that is cut by the tile's edge is traced to its end
 _NEWTON_STEPS = 8
 _TOLERANCE = 1e-3
 _LARGEST_BEND = 0.75
@@ -34,9 +35,16 @@ class Distortion:
         return ", ".join(sorted(curved_names(self.transform)))
 
     def _bend(self, points: np.ndarray) -> np.ndarray:
-        """Held at its value on the tile's edge further out, where a polynomial runs wild."""
-        inside = np.clip(points, -0.5, np.subtract(self.size, 0.5))
-        return (self.transform(inside) - self.fit[:, 2]) @ self._unfit.T - inside
+        """Beyond the tile, where a polynomial runs wild, it is mirrored through the edge."""
+        ends = (-0.5, np.subtract(self.size, 0.5))
+        edge = np.clip(points, *ends)
+        bend, outside = self._bend_within(edge), (edge != points).any(axis=-1)
+        mirrored = np.clip(2 * edge[outside] - points[outside], *ends)
+        bend[outside] = 2 * bend[outside] - self._bend_within(mirrored)
+        return bend
+
+    def _bend_within(self, points: np.ndarray) -> np.ndarray:
+        return (self.transform(points) - self.fit[:, 2]) @ self._unfit.T - points
 
     def _slopes(self, points: np.ndarray, bend: np.ndarray) -> np.ndarray:
         return np.stack([self._bend(points + step) - bend for step in np.eye(2) / 4], -1) * 4
@@ -61,7 +69,7 @@ class Distortion:
 
 @lru_cache(256)
 def _inverse_field(distortion: Distortion) -> tuple[np.ndarray, np.ndarray]:
-    margin = distortion.margin + 0.5
+    margin = distortion.margin + _SPARE_PIXELS
     spacing = max(_CLOSEST_NODES, (max(distortion.size) + 2 * margin) / _MOST_NODES)
     axes = (np.arange(-margin, side + margin + spacing, spacing) for side in distortion.size)
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

@@ -19,6 +19,7 @@ _LEVELS_AT_ONCE = 4
 _SMOOTHING = 0.8
 _UPSAMPLING = 50
 _LEAST_DEVIATIONS = 6
+_CONVINCING_CORRELATION, _CONVINCING_LEAD = 0.5, 1.8
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class Match:
     correlation: float
     factor: int
     """Of the finest level that bore it out."""
+    lead: float
+    """Over other shifts, in the search."""
+
+    @property
+    def convincing(self) -> bool:
+        """Unrelated tissue now and then gives a peak, but neither high nor far ahead."""
+        return self.correlation >= _CONVINCING_CORRELATION or self.lead >= _CONVINCING_LEAD
 
 
 @dataclass(frozen=True)
@@ -71,6 +79,8 @@ def match(first: Group, second: Group, reach: float, pixels: int = _COARSE_PIXEL
     for level in range(max(levels, least), max(levels - 3, least - 1), -1):
         if (found := _search(first, second, regions, reach, 2**level)) is not None:
             refined = _refined(first, second, *found)
+            if not refined.convincing:
+                continue
             if refined.factor < found[0].factor or not level:
                 return refined
             rough = rough or refined
@@ -95,7 +105,7 @@ def _search(
     products = (
         a.values[tuple(map(slice, *shared))] * b.values[tuple(map(slice, *(shared - offset)))]
     )
-    found = Match((peak.shift - expected) * factor, peak.correlation, factor)
+    found = Match((peak.shift - expected) * factor, peak.correlation, factor, peak.lead)
     return found, _Agreement(products, boxes[0][0] + shared[0], factor)
 
 
@@ -134,7 +144,7 @@ def _refine_once(
         or correlation * sqrt(independent) < _LEAST_DEVIATIONS
     ):
         return None
-    return Match(moved, correlation, factor)
+    return Match(moved, correlation, factor, found.lead)
 
 
 def _faded(*drawn: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:

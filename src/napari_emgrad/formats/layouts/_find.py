@@ -121,6 +121,8 @@ def _search(top: Path) -> _Found | None:
         searched += folders
         if found is not None:
             found.folders = searched
+            if found.reader is _multisem:
+                found.files += _multisem.unfinished_lists(folders)
             return found
         if level == [top] and any(map(is_slice, files)) and not (top / "meta/logs").is_dir():
             return None

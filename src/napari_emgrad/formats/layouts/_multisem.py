@@ -21,12 +21,14 @@ def claims(path: Path) -> bool:
     return path.name.lower() in (*_FULL_LISTS, _FIELD_LIST)
 
 
+def unfinished_lists(folders: Sequence[Path]) -> list[Path]:
+    """A section that is still being imaged has only its fields' lists."""
+    sections = (folder for folder in folders if _SECTION.search(folder.name))
+    return [path for folder in sections for path in _lists(folder) if path.name == _FIELD_LIST]
+
+
 def read(files: Sequence[Path], options: LayoutOptions) -> Layout:
     folders = {p.parent.parent if p.name.lower() == _FIELD_LIST else p.parent for p in files}
-    # A section still being imaged has no full list yet.
-    if len(files) > 1:
-        beside = {other for parent in {f.parent for f in folders} for other in parent.iterdir()}
-        folders |= {other for other in beside if _SECTION.search(other.name) and other.is_dir()}
     # A region that was imaged again, in a later run, replaces the earlier.
     regions = {_region(folder): folder for folder in sorted(folders, key=naturally)}
     numbered = all(isinstance(region, tuple) for region in regions)
