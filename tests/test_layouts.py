@@ -134,6 +134,24 @@ def test_what_cannot_be_placed_says_what_to_give(tmp_path, options, message):
         eg.open_volume(tmp_path, **options)
 
 
+@pytest.mark.parametrize("separator", [";", ",", " "])
+def test_lists_that_went_through_a_spreadsheet(tmp_path, separator):
+    for layout, name in ((layouts.import_list, "*.txt"), (layouts.multisem, "*/full*.txt")):
+        layout(folder := tmp_path / layout.__name__)
+        (path,) = folder.glob(name)
+        rows = (line.split("\t") for line in path.read_text().splitlines() if line[0] != "#")
+        lines = (separator.join(f'"{cell}"' for cell in row) for row in rows)
+        path.write_text("Mouse 7, day 2\n\n" + "\n".join(lines))
+        np.testing.assert_array_equal(eg.open_volume(folder), TRUTH)
+
+
+def test_unrelated_volumes_are_no_mosaic(tmp_path):
+    for name in ("a/1.zarr", "b/2.zarr"):
+        eg.write_volume(noise((2, 9, 9)), tmp_path / name)
+    with pytest.raises(eg.EmgradError, match="not the tiles of a mosaic"):
+        eg.open_volume(tmp_path)
+
+
 def test_a_stack_stays_a_stack(tmp_path):
     stack = flickering((3, 20, 20))
     save_slices(tmp_path, stack, "Tile_r1-c1_sec{}.tif")

@@ -21,6 +21,7 @@ SAVED = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows": CLEAN.replace("/", "\\").encode("cp1252"),
+    "full paths from elsewhere": CLEAN.replace("raw/a", "D:\\m\\RAW\\a").replace("raw/", "/m/raw/"),
     "old mac": CLEAN.replace("\n", "\r").encode("mac_roman"),
     "decimal commas": SEMICOLONS,
     "separator hint": "sep=;\n" + SEMICOLONS,
@@ -147,6 +148,12 @@ def test_a_list_that_arrives_in_any_pieces_reads_whole(
             found += [(*key[:2], *place) for key, place in zip(batch.keys, places, strict=True)]
             assert not batch.faults
     assert found == rows
+
+
+def test_the_stored_registration_of_the_first_release_opens():
+    volume = eg.open_volume(Path(__file__).parent / "stored-archives/v1/registered.csv")
+    assert volume.voxel_size == (30, 4, 4)
+    np.testing.assert_array_equal(volume, [[[12, 14, 0], [18, 20, 0]]])
 
 
 def test_the_stored_archive_of_the_first_release_opens():

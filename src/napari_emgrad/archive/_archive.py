@@ -211,8 +211,7 @@ class Archive:
                 f"their folder with --root. {problem}"
             )
         raise EmgradError(
-            f"{self.path}: lists no tiles yet. It needs a header line such as path,section,y,x "
-            "and a row for each tile."
+            f"{self.path}: lists no tiles yet. Wait for the first, or check the path."
         )
 
     def notes(self) -> list[str]:

@@ -50,6 +50,7 @@ def add_register(parser: ArgumentParser) -> None:
         f"and at least {_defaults.LEAST_MAX_SHIFT})",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace OUT/tiles.csv")
+    parser.add_argument("--memory", metavar="SIZE", help="fewer threads run if it is tight")
     parser.add_argument("--workers", type=int, metavar="N", help="threads (one per core)")
     add_layout(parser)
 

@@ -204,7 +204,7 @@ def register(options: Namespace) -> None:
         _note(f"{options.input}: {note}")
     if level := level_of(as_stack(volume)):
         level.archive.warn = cache(_note)
-    settings = _keywords(options, *REGISTER_HELP, "max_shift", "overwrite", "workers")
+    settings = _keywords(options, *REGISTER_HELP, "max_shift", "overwrite", "memory", "workers")
     with show_progress() as progress:
         result = register_archive(volume, options.output, **settings, progress=progress)
     say(f"Wrote {result.path} in {format_duration(time.monotonic() - start)}. {result}")

@@ -40,12 +40,12 @@ def decode(data: bytes) -> str:
     return data.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "replace")
 
 
-def spellings(text: str) -> list[str]:
+def spellings(text: str, most: int | None = None) -> list[str]:
     """What text that was not UTF-8 may say, the likeliest first."""
     raw = text.encode("utf-8", "surrogateescape")
     if raw.decode("utf-8", "replace") == text:
         return [text]
-    return [*(raw.decode(page, "replace") for page in _CODE_PAGES), text]
+    return [*(raw.decode(page, "replace") for page in _CODE_PAGES[:most]), text]
 
 
 class GrowingText:

@@ -3,7 +3,9 @@
 import csv
 import os
 import posixpath
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,9 @@ from .._errors import EmgradError, reading
 from ._table import Numbers, column_name, split_header
 from ._text import GrowingText, spellings
 from ._tile_rows import TileKey, TileList, TileRows, implausible_places
-from ._tile_source import is_url
+from ._tile_source import is_url, split_plane
+from .layouts._options import LayoutOptions
+from .layouts._paths import Locator
 
 FILE_NAME = "tiles.csv"
 REQUIRED = ("path", "section", "y", "x")
@@ -23,6 +27,7 @@ _MATRIX = {"yy": 1.0, "yx": 0.0, "y": None, "xy": 0.0, "xx": 1.0, "x": None}
 _NUMBERS = {"section": None, **_MATRIX, "gain": 1.0, "offset": 0.0}
 _NUMBERS |= dict.fromkeys(("height", "width", "pixel_size", "thickness"), 0.0)
 _TABLE_SUFFIXES = (".csv", ".tsv")
+_ROOTED = re.compile(r"^ *([A-Za-z]:)?[\\/]", re.MULTILINE)
 _LINES_BEFORE_HEADER = 1000
 _ROWS_AT_ONCE = 20_000
 
@@ -42,9 +47,13 @@ def find_tile_list(path: Path) -> Path | None:
 
 
 class TilesCsv(TileList):
-    def __init__(self, path: Path, root: Path | None = None, *, cautious: bool = False) -> None:
+    def __init__(
+        self, path: Path, options: LayoutOptions | None = None, *, cautious: bool = False
+    ) -> None:
         """`cautious` is for a file that may be in the middle of being saved."""
-        super().__init__(path, root or path.parent)
+        self._options = options = options or LayoutOptions()
+        super().__init__(path, path.parent if options.root is None else options.root_folder)
+        self._locator, self._is_there = Locator(options), cache(os.path.isdir)
         self._cautious = cautious
         self._text = GrowingText(path)
         self._line = 0
@@ -61,7 +70,7 @@ class TilesCsv(TileList):
             return self.misread or self._text.was_rewritten()
 
     def anew(self) -> "TilesCsv":
-        return TilesCsv(self.path, self.folder, cautious=True)
+        return TilesCsv(self.path, self._options, cautious=True)
 
     def notes(self) -> list[str]:
         if self._taken_unfinished or not self._text.unfinished.strip():
@@ -222,9 +231,18 @@ class TilesCsv(TileList):
 
     def _paths(self, cells: Sequence[str]) -> list[str]:
         text = "\n".join(cells)
-        if text.isascii() and not any(odd in text for odd in (" ", "\t", "\r", "\\", "./", "//")):
-            return list(cells)
-        return [_tidy(cell if cell.isascii() else self._on_disk(cell)) for cell in cells]
+        paths = list(cells)
+        if not text.isascii() or any(odd in text for odd in (" ", "\t", "\r", "\\", "./", "//")):
+            paths = [_tidy(cell if cell.isascii() else self._on_disk(cell)) for cell in cells]
+        return list(map(self._found_again, paths)) if _ROOTED.search(text) else paths
+
+    def _found_again(self, path: str) -> str:
+        """A full path whose folder is not here was recorded on another computer."""
+        folder = path.rpartition("/")[0]
+        if self._is_there(folder) or is_url(path) or not _ROOTED.match(path):
+            return path
+        name, plane = split_plane(path)
+        return self._locator.find(name, self.path.parent) + ("" if plane is None else f"#{plane}")
 
     def _on_disk(self, cell: str) -> str:
         """A file in a legacy code page does not say which one, but the tiles' names do."""

@@ -26,6 +26,7 @@ from ._match import match
 from ._section import moved, register_section, with_even_tones
 
 _SECTION_PIXELS = 2**17
+_MATCHING_BYTES = 200_000_000  # at most, for the transforms of the largest search
 _ROW_BYTES = 300
 _LISTED = 20
 
@@ -65,6 +66,7 @@ def register_archive(
     match_brightness: bool = False,
     align_sections: bool = False,
     overwrite: bool = False,
+    memory: int | str | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Registration:
@@ -86,7 +88,7 @@ def register_archive(
         Give each tile a gain and an offset that make it agree with its neighbours.
     align_sections : bool
         Then shift each section onto the one before.
-    overwrite, workers, progress
+    overwrite, memory, workers, progress
         As for `write_volume`. Only the list is ever replaced.
 
     Returns
@@ -111,7 +113,9 @@ def register_archive(
     size, inputs = _ROW_BYTES * sum(map(len, sections.values())), list(stack.input_paths())
     check_destination(out, inputs, size, folder=False, overwrite=overwrite)
 
-    job, painter = Job(workers=workers, progress=progress), Painter(level.archive, level.snapshot)
+    job, painter = Job(memory, workers, progress), Painter(level.archive, level.snapshot)
+    each = _MATCHING_BYTES + level.archive.files.largest_decode
+    job.workers = min(job.workers, max(job.free_bytes // each, 1))
     statuses, misfits, rejected = {}, [], 0
     for count, z in enumerate(sorted(sections), 1):
         with job.within(f"Section {count} of {len(sections)}"):

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..._errors import EmgradError
 from ._layout import Layout, Spec, shifted
 from ._options import LayoutOptions
-from ._parse import lines_of, number, positive, start_of, tile_size
+from ._parse import cells_of, lines_of, number, positive, start_of, tile_size
 from ._paths import Locator
 
 NAME = "FEABAS coordinates"
@@ -52,8 +52,8 @@ def _sections(files: Sequence[Path], layout: Layout) -> dict[str, int]:
 def _read_section(path: Path, section: int, locator: Locator, layout: Layout) -> None:
     root, size, scale = "", (0, 0), 1.0
     for where, line in lines_of(path):
-        name, *values = (part.strip() for part in line.split("\t") if part.strip())
-        if not _SETTING.match(name) and len(values) >= 2:
+        name, *values = cells_of(line) or ["#"]
+        if not name.startswith(("{", "#")) and len(values) >= 2:
             x, y = (number(value, where) for value in values[:2])
             absolute = re.match(r"[\\/]|\w+:", name)
             file = locator.find(name if absolute else root + name, path.parent)
@@ -67,5 +67,5 @@ def _read_section(path: Path, section: int, locator: Locator, layout: Layout) ->
             scale = positive(values[0], where) / layout.pixel_size
         elif name.upper() == "{TILE_SIZE}" and values:
             size = tile_size(values[0], values[-1], where)
-        elif not line.startswith("#"):
+        elif not name.startswith("#"):
             raise EmgradError(f"{where}: is not a path, x and y with tabs between. Correct it.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..._errors import EmgradError, reading
+from ..._errors import EmgradError, damaged, reading
 from .._folder import is_slice
 from .._suffixes import MRC_SUFFIXES, PARTIAL_SUFFIX, ZARR_MARKERS
 from .._tile_rows import TileList, TileRows
@@ -53,7 +53,7 @@ def find_tiles(paths: Sequence[Path], options: LayoutOptions) -> TileList | None
         return None
     with reading(paths[0]):
         if options.pattern is None and len(paths) == 1 and (listed := find_tile_list(paths[0])):
-            return TilesCsv(listed, options.root_folder if options.root is not None else None)
+            return TilesCsv(listed, options)
         found = _find(paths, options)
     if found is not None and found.reader is _sbemimage:
         if len(logs := {path.parent for path in found.files}) > 1:
@@ -88,6 +88,8 @@ def _from_file(path: Path) -> _Found | None:
         return found
     if reader := next((r for r in (_feabas, _import_list) if r.resembles(path)), None):
         return _Found(reader, [path])
+    if not path.stat().st_size:
+        raise damaged(path, "is empty")
     raise EmgradError(
         f"{path}: is not in a known format: it lists no tiles in a layout that can be read. "
         "Open the pictures' folder, or describe them in a tiles.csv."

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..._errors import EmgradError
 from ._layout import Layout, Spec, from_own_origins, naturally, ranks, shifted
 from ._options import LayoutOptions
-from ._parse import lines_of, number, start_of
+from ._parse import cells_of, lines_of, number, start_of
 from ._paths import Locator
 
 NAME = "MultiSEM"
@@ -65,12 +65,12 @@ def _lists(folder: Path) -> list[Path]:
 
 def _tiles(path: Path, section: int, locator: Locator) -> Iterator[tuple[str, str, Spec]]:
     for where, line in lines_of(path):
-        name, *values = line.split("\t")
+        name, *values = cells_of(line) or [""]
         *field, file = re.split(r"[\\/]", name.strip())
         if not (field[0] if field else file[:1]).isdigit():
             continue
         if len(values) < 2:
-            raise EmgradError(f"{where}: is not a path, x and y with tabs between. Correct it.")
+            raise EmgradError(f"{where}: is not a path, x and y. Correct it.")
         x, y = (number(value, where) for value in values[:2])
         parts = file.split("_")
         beam, time = ("_".join(parts[:3]), "_".join(parts[3:])) if parts[3:] else (name, "")

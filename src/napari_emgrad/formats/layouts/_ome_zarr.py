@@ -50,7 +50,9 @@ def read(files: Sequence[Path], options: LayoutOptions) -> Layout:
         images = _scene(files[0])
     else:
         images = [_image(path, []) for path in sorted(files, key=naturally)]
-    if len({(*image.place, image.path.parent) for image in images}) < len(images):
+    # Only flat tiles can be told apart by their folders.
+    places = {(*image.place, image.shape[0] == 1 and image.path.parent) for image in images}
+    if len(places) < len(images):
         raise EmgradError(
             f"{images[0].path.parent}: holds several Zarr stores in one place, so they are not "
             "the tiles of a mosaic. Open one of them."

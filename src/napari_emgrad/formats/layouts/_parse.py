@@ -1,7 +1,9 @@
 """Text, JSON and XML from other programs, with errors that say where."""
 
+import csv
 import gzip
 import json
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from math import isfinite
@@ -13,7 +15,7 @@ from xml.parsers import expat
 from ..._defaults import MAX_SIDE
 from ..._errors import EmgradError, reading
 from ..._units import format_bytes
-from .._text import decode
+from .._text import decode, spellings
 
 _LARGEST_FILE = 10**9
 _SNIFFED_BYTES = 2**16
@@ -46,6 +48,22 @@ def lines_of(path: Path) -> Iterator[tuple[str, str]]:
     for line_number, line in enumerate(text.split("\n"), 1):
         if line.strip():
             yield f"{path}, line {line_number}", line.strip()
+
+
+def cells_of(line: str) -> list[str]:
+    """By tabs, or by what a spreadsheet has put in their place. Repeats count as one."""
+    separator = (
+        "\t" if "\t" in line else ";" if ";" in line else "," if line.count(",") > 1 else " "
+    )
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        cells = [line]
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+def names_a_picture(cell: str) -> bool:
+    return re.search(r"\.(tiff?|png|jpe?g|bmp)$", cell, re.IGNORECASE) is not None
 
 
 def number(text: Any, where: str) -> float:
@@ -99,21 +117,13 @@ def load_xml(path: Path) -> Element:
         lambda tag: builder.end(_local(tag)),
     )
     parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, refuse
-    data = _whole(path)
+    # Decoded here, since an editor may change the encoding and leave its declaration.
+    text = spellings(decode(_whole(path)), 1)[0]
     try:
-        # Decoded here, since an editor may change the encoding and leave its declaration.
-        text = decode(data)
-        parser.Parse(
-            text.encode("utf-8", "surrogateescape").decode("latin-1") if _undecoded(text) else text,
-            True,
-        )
+        parser.Parse(text.lstrip(), True)
     except expat.ExpatError as error:
         raise EmgradError(f"{path}: is not valid XML ({error}). Restore or correct it.") from None
     return builder.close()
-
-
-def _undecoded(text: str) -> bool:
-    return not text.isascii() and text.encode("utf-8", "replace").decode() != text
 
 
 def _local(name: str) -> str:
