@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ..._errors import EmgradError
 from ._layout import Layout, Spec, ranks, shifted
 from ._options import LayoutOptions
@@ -29,7 +31,8 @@ def _columns(line: str) -> list[str]:
 
 
 def read(files: Sequence[Path], options: LayoutOptions) -> Layout:
-    locator, rows = Locator(options), []
+    locator = Locator(options)
+    rows: list[tuple[str, float, np.ndarray, str]] = []
     for path in files:
         for where, line in lines_of(path):
             cells = _columns(line)
