@@ -10,6 +10,7 @@ from napari.utils import progress
 import napari_emgrad as eg
 from napari_emgrad.archive._tile import Tile
 from napari_emgrad.gui._layers import opened_stack
+from napari_emgrad.gui._live_sample import start_microscope
 
 from archives import add, append, mosaic, placed, record_reads, rms, row, save
 from layouts import CELLS, TRUTH, pixels
@@ -206,10 +207,17 @@ def test_the_dialog_asks_for_what_is_lacking_and_changes_a_layout(
     assert "{x} is unknown" in shown[2][0]
 
 
-def test_the_sample_grows_and_cleans_up(viewer, dock, until):
+def test_the_sample_grows(viewer, until):
     (layer,) = viewer.open_sample("napari-emgrad", "live_acquisition")
-    first, folder = layer.data[0].shape, next(opened_stack(layer).input_paths()).parent
-    until(lambda: viewer.layers[0].data[0].shape[2] > first[2])
-    viewer.layers.clear()
-    del layer
-    until(lambda: gc.collect() is None or not folder.exists())
+    first = layer.data[0].shape
+    until(lambda: layer.data[0].shape[2] > first[2])
+    assert opened_stack(layer).voxel_size == (30, 6, 6)
+
+
+def test_the_samples_tiles_go_when_its_archive_does(until):
+    stack = start_microscope(lambda *_: None)
+    folder = next(stack.input_paths()).parent
+    assert list(folder.glob("tiles/*.tif"))
+    del stack
+    gc.collect()
+    until(lambda: not folder.parent.exists())

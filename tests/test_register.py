@@ -133,6 +133,13 @@ def test_a_false_match_is_outvoted(tmp_path):
     assert worst(table(tmp_path / "out"), true) < 0.25
 
 
+def test_turns_that_are_not_listed_show_as_misfit_and_not_as_outliers(tmp_path):
+    eg.simulate_archive(tmp_path, sections=2, tile_size=400, overlap=(0.15, 0.15), updates=False)
+    result = eg.register_archive(tmp_path, tmp_path / "out")
+    assert (result.rejected, result.unmatched) == (0, [])
+    assert 0.3 < result.misfit < 4
+
+
 def test_brightness_and_contrast_are_evened_out(tmp_path):
     picture, gains = texture(900), np.random.default_rng(0).uniform(0.7, 1.2, (3, 3))
     change = lambda cell, pixels: gains[cell] * (pixels - 128) + 110 + 12 * sum(cell)  # noqa: E731
@@ -207,6 +214,6 @@ def test_the_solve_recovers_shifts_despite_an_outlier(seed, size):
     shifts = true[edges[:, 1]] - true[edges[:, 0]] + random.normal(0, 0.03, (40, 2))
     wrong = random.choice(np.flatnonzero(~np.isin(edges, [0, 4, 20, 24]).any(axis=1)))
     shifts[wrong, 0] += size
-    solved, kept, _ = fit_robustly(25, edges, shifts, np.ones(40))
+    solved, kept, _ = fit_robustly(25, edges, shifts, np.ones(40), 200)
     assert np.flatnonzero(~kept).tolist() == [wrong]
     assert worst(solved, true) < 0.2

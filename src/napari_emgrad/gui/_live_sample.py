@@ -40,6 +40,8 @@ def start_microscope(progress: Progress) -> Stack:
                 rate=_TILES_PER_SECOND,
                 progress=report,
             )
+        if stopped.is_set():
+            clean_up()  # again, for a tile that was written meanwhile
 
     def clean_up() -> None:
         stopped.set()

@@ -48,7 +48,7 @@ def register_section(
     edges = np.array(list(found), int).reshape(-1, 2)
     shifts = np.array([m.shift for m in found.values()]).reshape(-1, 2)
     weights = np.array([max(m.correlation, 0.05) ** 2 / m.factor**2 for m in found.values()])
-    solved, kept, misfits = fit_robustly(len(tiles), edges, shifts, weights)
+    solved, kept, misfits = fit_robustly(len(tiles), edges, shifts, weights, side)
     places = np.array([group.region.mean(axis=0) for group in groups])
     solved = carried_along(solved, places, components(len(tiles), edges[kept]))
     matched = np.isin(np.arange(len(tiles)), edges[kept])

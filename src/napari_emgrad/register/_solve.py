@@ -7,8 +7,8 @@ from scipy.sparse.linalg import splu
 
 _ROUNDS = 30
 _TRUSTED_MISFIT = 0.3
-_LEAST_OUTLIER = 2.0
-_OUTLIER_MEDIANS = 6
+_LEAST_OUTLIER, _LEAST_OUTLIER_SHARE = 2.0, 0.01
+_USUAL_QUANTILE, _OUTLIER_FACTOR = 0.85, 4
 _FEWEST_FOR_TREND = 8
 _LEAST_TREND_SHARE = 0.8
 
@@ -36,7 +36,7 @@ def fit(count: int, edges: np.ndarray, differences: np.ndarray, weights: np.ndar
 
 
 def fit_robustly(
-    count: int, edges: np.ndarray, shifts: np.ndarray, weights: np.ndarray
+    count: int, edges: np.ndarray, shifts: np.ndarray, weights: np.ndarray, tile_side: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each node's shift, which edges were kept, and by how much each edge misses."""
 
@@ -51,7 +51,9 @@ def fit_robustly(
         missed = misfits(fit(count, edges, shifts, weights / np.maximum(missed, _TRUSTED_MISFIT)))
         if missed.max() < _TRUSTED_MISFIT:
             break
-    kept = missed <= max(_LEAST_OUTLIER, _OUTLIER_MEDIANS * np.median(missed))
+    # Where many miss, the tiles are turned or distorted, and sharing the error out is the best.
+    usual = np.quantile(missed, _USUAL_QUANTILE, method="lower")
+    kept = missed <= max(_LEAST_OUTLIER, _LEAST_OUTLIER_SHARE * tile_side, _OUTLIER_FACTOR * usual)
     values = fit(count, edges[kept], shifts[kept], weights[kept])
     return values, kept, misfits(values)
 
