@@ -10,6 +10,7 @@ from math import floor
 import numpy as np
 
 from ..formats._tile_rows import TileKey
+from ..volume._boxes import ceil_div
 from ._distortion import Distortion
 
 _NEVER = np.iinfo(np.int64).max
@@ -172,7 +173,7 @@ class TileIndex:
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The first voxel and the one after the last. Only pages that changed are gone through."""
-        lacking = -(-len(self) // _PAGE_ROWS) - len(self._page_bounds)
+        lacking = ceil_div(len(self), _PAGE_ROWS) - len(self._page_bounds)
         self._page_bounds = np.pad(self._page_bounds, [(0, lacking), (0, 0), (0, 0)])
         while self._stale_pages:
             page = self._stale_pages.pop()

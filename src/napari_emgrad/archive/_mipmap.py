@@ -10,7 +10,7 @@ import imagecodecs
 import numpy as np
 
 from ..volume._boxes import Box, Shape, blocks, ceil_div, extent, overlap, whole, within
-from ..volume._pyramid import halve, halved_shape
+from ..volume._pyramid import halve, pyramid_shapes
 from ..volume._source import Source
 
 TOP_SIDE = 128
@@ -26,10 +26,7 @@ class DamagedMipmap(Exception):
 
 
 def mipmap_shapes(shape: Shape) -> list[Shape]:
-    shapes = [shape]
-    while max(shapes[-1][1:3]) > TOP_SIDE:
-        shapes.append(halved_shape(shapes[-1]))
-    return shapes
+    return pyramid_shapes(shape, TOP_SIDE)
 
 
 class Mipmap:

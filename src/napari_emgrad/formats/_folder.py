@@ -11,6 +11,7 @@ from pathlib import Path
 from .._errors import EmgradError, damaged, reading
 from ..volume._source import Source
 from ..volume._stack import Stack
+from ._order import naturally
 from ._picture import BMP_MAGIC, JPEG_MAGIC, PNG_MAGIC, Bmp, Jpeg, Png
 from ._planes import PlaneStack, spread
 from ._suffixes import SLICE_SUFFIXES, TIFF_MAGICS, TIFF_SUFFIXES
@@ -21,8 +22,7 @@ _NUMBER = re.compile(r"(\d+)")
 
 
 def natural_key(path: Path) -> tuple[list[str | int], str]:
-    parts = _NUMBER.split(str(path.with_suffix("")).casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(path)
+    return naturally(path.with_suffix("")), str(path)
 
 
 def is_slice(path: Path) -> bool:

@@ -12,7 +12,7 @@ from .. import _defaults
 from ..volume._boxes import Box
 from ..volume._job import Job, Progress
 from ..volume._volume import as_stack
-from ._layers import display_levels, stack_of
+from ._layers import display_levels, stack_of, view_corners
 from ._plots import ResidualPlot
 from ._result_widget import NO_LAYER, ResultWidget, form, row
 
@@ -23,16 +23,11 @@ _PLOT_MILLISECONDS = 100
 
 def visible_box(layer: Image, viewer: "napari.viewer.Viewer") -> Box:
     """In full-resolution voxels: the middle of the view, and some slices either side of it."""
-    camera, point = viewer.scene.camera, np.array(viewer.dims.point, float)
-    displayed = list(viewer.dims.displayed)
-    point[displayed] = camera.center[-len(displayed) :]
-    reach = np.zeros(len(point))
-    reach[displayed[-2:]] = np.divide(viewer.canvas.size, 2 * camera.zoom)
-    corners = np.array([layer.world_to_data(point + sign * reach) for sign in (-1, 1)])
+    corners = view_corners(viewer, layer)
     sides = [slice(0, 1)] * (3 - layer.ndim)
     for axis, size in enumerate(map(int, layer.level_shapes[0][: layer.ndim])):
         centre, length = corners[:, axis].mean() + 0.5, min(np.ptp(corners[:, axis]), _PREVIEW_SIDE)
-        if not reach[axis - layer.ndim]:
+        if axis + viewer.dims.ndim - layer.ndim not in viewer.dims.displayed[-2:]:
             length = _PREVIEW_DEPTH
         length = int(np.clip(round(length), 1, size))
         start = int(np.clip(round(centre - length / 2), 0, size - length))

@@ -82,6 +82,16 @@ def opened_stack(layer: Any) -> Stack | None:
     return finest.window.stack if isinstance(finest, LazyArray) else None
 
 
+def view_corners(viewer: Any, layer: Any) -> np.ndarray:
+    """Two opposite corners of the canvas, in the layer's voxels."""
+    camera, point = viewer.scene.camera, np.array(viewer.dims.point, float)
+    displayed = list(viewer.dims.displayed)
+    point[displayed] = camera.center[-len(displayed) :]
+    reach = np.zeros(len(point))
+    reach[displayed[-2:]] = np.divide(viewer.canvas.size, 2 * camera.zoom)
+    return np.array([layer.world_to_data(point + sign * reach) for sign in (-1, 1)])
+
+
 def replace_levels(viewer: Any, layer: Any, stack: Stack, levels: list[Any]) -> Any:
     """Each voxel stays where it is on the canvas. Returns the layer, which can be a new one."""
     earlier = layer.data[0].window

@@ -8,6 +8,7 @@ import numpy as np
 from napari.layers import Image, Shapes
 
 from ..archive._archive import Snapshot
+from ._layers import view_corners
 from ._safe_removal import make_removal_safe
 
 MOST_OUTLINES = 200
@@ -70,13 +71,7 @@ class Outlines:
         viewer = self._viewer
         if viewer.dims.ndisplay != 2 or min(viewer.dims.displayed) < viewer.dims.ndim - 2:
             return []
-        camera, point = viewer.scene.camera, np.array(viewer.dims.point, float)
-        displayed = list(viewer.dims.displayed)
-        point[displayed] = camera.center[-2:]
-        reach = np.zeros(len(point))
-        reach[displayed] = np.divide(viewer.canvas.size, 2 * camera.zoom)
-        ends = np.array([image.world_to_data(point + sign * reach) for sign in (-1, 1)])
-        low, high = np.sort(ends, axis=0) + snapshot.origin
+        low, high = np.sort(view_corners(viewer, image), axis=0) + snapshot.origin
         return snapshot.index.touching(snapshot.moment, round(low[0]), low[1:], high[1:])
 
     def hide(self) -> None:

@@ -5,6 +5,8 @@ from qtpy.QtCore import QPointF, QRectF, Qt
 from qtpy.QtGui import QColor, QImage, QPainter, QPaintEvent, QPen, QPolygonF
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
+from ..volume._boxes import ceil_div
+
 _TITLES = ("before", "after")
 _COLOURS = (QColor("#e69f00"), QColor("#56b4e9"))
 _MOST_POINTS = 4000
@@ -13,7 +15,7 @@ _LEFT, _RIGHT = Qt.AlignmentFlag.AlignLeft, Qt.AlignmentFlag.AlignRight
 
 def _as_image(side_view: np.ndarray, limits: tuple[float, float]) -> QImage:
     """Transposed, so that z runs to the right as in the plot."""
-    picked = side_view[:: -(-len(side_view) // _MOST_POINTS)].swapaxes(0, 1)
+    picked = side_view[:: ceil_div(len(side_view), _MOST_POINTS)].swapaxes(0, 1)
     scaled = (np.atleast_3d(picked)[..., :3].astype(np.float32) - limits[0]) / (
         limits[1] - limits[0]
     )
@@ -76,7 +78,7 @@ class Comparison(QWidget):
         text.setAlpha(24)
         painter.fillRect(panel, text)
         painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-        shown = np.arange(0, depth, -(-depth // _MOST_POINTS))
+        shown = np.arange(0, depth, ceil_div(depth, _MOST_POINTS))
         xs = (shown + 0.5) * panel.width() / depth
         for values, colour in zip(self.brightness, _COLOURS, strict=True):
             ys = (

@@ -18,6 +18,12 @@ def components(count: int, edges: np.ndarray) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
+def _group_means(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each node, the mean of its group."""
+    sums = np.stack([np.bincount(labels, column) for column in values.T], axis=1)
+    return (sums / np.bincount(labels)[:, None])[labels]
+
+
 def fit(count: int, edges: np.ndarray, differences: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Least squares for second minus first. Each connected group has a mean of zero."""
     rows = np.repeat(np.arange(len(edges)), 2)
@@ -31,8 +37,7 @@ def fit(count: int, edges: np.ndarray, differences: np.ndarray, weights: np.ndar
     values = splu((weighted @ steps + sparse.diags_array(pinned)).tocsc()).solve(
         weighted @ differences
     )
-    means = np.stack([np.bincount(labels, column) for column in values.T], axis=1)
-    return values - (means / np.bincount(labels)[:, None])[labels]
+    return values - _group_means(values, labels)
 
 
 def fit_robustly(
@@ -67,5 +72,4 @@ def carried_along(shifts: np.ndarray, places: np.ndarray, labels: np.ndarray) ->
     trend = terms @ np.linalg.lstsq(terms[main], shifts[main])[0]
     if np.sum(trend[main] ** 2) <= _LEAST_TREND_SHARE * np.sum(shifts[main] ** 2):
         return shifts
-    means = np.stack([np.bincount(labels, column) for column in trend.T], axis=1)
-    return shifts + (means / np.bincount(labels)[:, None])[labels]
+    return shifts + _group_means(trend, labels)

@@ -26,10 +26,10 @@ def halved_shape(shape: Shape) -> Shape:
     return (shape[0], ceil_div(shape[1], 2), ceil_div(shape[2], 2), *shape[3:])
 
 
-def pyramid_shapes(shape: Shape) -> list[Shape]:
+def pyramid_shapes(shape: Shape, coarsest_side: int = COARSEST_SIDE) -> list[Shape]:
     """z is never reduced, so that every level shows exactly the section asked for."""
     shapes = [shape]
-    while max(shapes[-1][1:3]) > COARSEST_SIDE:
+    while max(shapes[-1][1:3]) > coarsest_side:
         shapes.append(halved_shape(shapes[-1]))
     return shapes
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._errors import EmgradError
 from ..._units import to_nanometres
-from ._layout import Layout, Spec, from_own_origins, naturally, ranks, shifted
+from .._order import naturally
+from ._layout import Layout, Spec, from_own_origins, ranks, shifted
 from ._options import LayoutOptions, NeedsOptions
 from ._parse import expecting, load_xml, number, tile_size
 from ._paths import Locator

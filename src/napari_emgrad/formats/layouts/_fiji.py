@@ -6,8 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..._errors import EmgradError
+from .._order import naturally
 from .._tile_source import count_planes
-from ._layout import Layout, Spec, naturally, shifted
+from ._layout import Layout, Spec, shifted
 from ._options import LayoutOptions
 from ._parse import lines_of, number, start_of
 from ._paths import Locator

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from ..._errors import EmgradError
 from .._folder import is_slice
+from .._order import naturally
 from .._tile_source import open_tile, stamp_of
-from ._layout import Layout, Spec, naturally, ranks, shifted
+from ._layout import Layout, Spec, ranks, shifted
 from ._options import LayoutOptions, NeedsOptions
 from ._overlap import estimate_steps
 

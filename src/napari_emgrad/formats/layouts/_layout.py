@@ -1,6 +1,5 @@
 """What each reader gives."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -51,12 +50,6 @@ def from_own_origins(tiles: Sequence[Spec]) -> list[Spec]:
     return [
         replace(t, matrix=t.matrix - np.c_[np.zeros((2, 2)), origins[t.section]]) for t in tiles
     ]
-
-
-def naturally(name: object) -> list[Any]:
-    """A sorting key that puts 2 before 10."""
-    parts = re.split(r"(\d+)", str(name).casefold())
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
 def ranks(values: Iterable[Any], key: Any = None) -> dict[Any, int]:

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..._errors import EmgradError
-from ._layout import Layout, Spec, from_own_origins, naturally, ranks, shifted
+from .._order import naturally
+from ._layout import Layout, Spec, from_own_origins, ranks, shifted
 from ._options import LayoutOptions
 from ._parse import cells_of, lines_of, number, start_of
 from ._paths import Locator

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._errors import EmgradError
 from ..._units import to_nanometres
-from ._layout import Layout, Spec, naturally, ranks, shifted
+from .._order import naturally
+from ._layout import Layout, Spec, ranks, shifted
 from ._options import LayoutOptions
 from ._parse import expecting, load_json, start_of
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -28,18 +29,17 @@ def estimate_steps(
     They are kept in `learnt`, so that they stay as they are while more tiles arrive.
     """
     for axis, name in enumerate("yx"):
+        if name in learnt:
+            continue
         step = (0, 1 - axis, axis)
         after = {place: tuple(np.add(place, step).tolist()) for place in sorted(tiles)}
         pairs = [(tiles[place], tiles[other]) for place, other in after.items() if other in tiles]
-        if pairs and name not in learnt:
-            steps = []
-            for found in _steps([pairs[i] for i in spread(len(pairs), _MOST_PAIRS)], axis):
-                steps.append(found)
-                if len(steps) == _ENOUGH_PAIRS:
-                    break
-            if steps:
-                backwards = np.median(steps) < 0
-                learnt[name] = float(np.median([s for s in steps if (s < 0) == backwards]))
+        if not pairs:
+            continue
+        tried = [pairs[i] for i in spread(len(pairs), _MOST_PAIRS)]
+        if steps := list(islice(_steps(tried, axis), _ENOUGH_PAIRS)):
+            backwards = np.median(steps) < 0
+            learnt[name] = float(np.median([s for s in steps if (s < 0) == backwards]))
     if not learnt:
         raise NeedsOptions(
             f"{next(iter(tiles.values())).parent}: the tiles' overlap cannot be told from their "

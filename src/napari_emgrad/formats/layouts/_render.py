@@ -7,9 +7,10 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from ..._errors import EmgradError
+from .._order import naturally
 from .._tile_source import COMPUTED_MASK, file_of, is_url
 from .._transforms import Blend, Chain, Transform, affine, parse_leaf, split_affine
-from ._layout import Layout, Spec, naturally, ranks, shifted
+from ._layout import Layout, Spec, ranks, shifted
 from ._options import LayoutOptions, NeedsOptions
 from ._parse import expecting, load_json, number, start_of, tile_size
 from ._paths import Locator
@@ -162,11 +163,8 @@ class _Reader:
         if name not in self._shared and path.parent not in self._searched:
             self._searched.add(path.parent)
             for other in sorted(path.parent.glob("*.[jJ][sS][oO][nN]")):
-                if (
-                    '"id"' in start_of(other)
-                    and '"className"' in start_of(other)
-                    and not claims(other)
-                ):
+                start = start_of(other)
+                if '"id"' in start and '"className"' in start and not claims(other):
                     content = load_json(other)
                     specs = content if isinstance(content, list) else [content]
                     self._shared = {spec.get("id"): spec for spec in specs} | self._shared

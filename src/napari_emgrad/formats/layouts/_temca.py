@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from math import cos, radians, sin
 from pathlib import Path
 
-from ._layout import Layout, Spec, from_own_origins, naturally, shifted
+from .._order import naturally
+from ._layout import Layout, Spec, from_own_origins, shifted
 from ._options import LayoutOptions
 from ._parse import expecting, load_json, number, positive, start_of, tile_size
 from ._paths import Locator

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from ...volume._boxes import Shape
+from ...volume._boxes import Shape, ceil_div
 
 _DIRECT_UNKNOWNS = 150
 _DIRECT_UNKNOWNS_PER_SLICE = 9
@@ -29,7 +29,7 @@ class Transfer:
 
     def coarse_size(self, size: int) -> int:
         # A linear spline needs a node at or beyond the last voxel.
-        return size // 2 + 1 if self == INTERPOLATING else -(-size // self.step)
+        return size // 2 + 1 if self == INTERPOLATING else ceil_div(size, self.step)
 
     def weight(self, distance: np.ndarray) -> np.ndarray:
         """Of a coarse node at a fine node `distance` after its own."""
