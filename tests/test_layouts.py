@@ -4,6 +4,7 @@ import threading
 
 import numpy as np
 import pytest
+import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from npe2 import PluginManager
@@ -314,3 +315,12 @@ def test_the_manifest_claims_our_metadata_and_no_other(tmp_path):
     ours += " imagelist_2020.txt full_image_coordinates.txt _metadata_1.json tileSpecs.json"
     assert all(map(claimed, ours.split()))
     assert not any(map(claimed, ["notes.txt", "config.json", "points.csv", "dataset.xml"]))
+
+
+def test_fiji_tiles_that_are_series_of_one_file(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "all.ome.tif") as file:
+        for *_, y, x in layouts.CELLS:
+            file.write(layouts.pixels(0, y, x))
+    rows = "".join(f"all.ome.tif; {n}; ({x}, {y})\n" for n, (*_, y, x) in enumerate(layouts.CELLS))
+    path = layouts.write(tmp_path / "TileConfiguration.txt", "dim = 2\nmultiseries = true\n" + rows)
+    np.testing.assert_array_equal(eg.open_volume(path), layouts.TRUTH[:1])

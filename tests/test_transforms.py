@@ -18,6 +18,7 @@ SIZE = (600, 640)
 # Degree 2: weights for x, y, x², xy, y² and the constant; then means, divisors and the size.
 LENS = "2 6 200 0 0 100 9 0 0 8 -5 3 1.5 2  300 250 0 0 0 0  200 100 1e5 1e5 1e5 1  640 600"
 FORMULAS = {
+    "TranslationModel2D": ("5.5 7", lambda x, y: (x + 5.5, y + 7)),
     "RigidModel2D": (
         "0.2 5 7",
         lambda x, y: (x * np.cos(0.2) - y * np.sin(0.2) + 5, x * np.sin(0.2) + y * np.cos(0.2) + 7),
@@ -150,6 +151,40 @@ def test_an_absent_level_0_is_replaced_by_the_next(tmp_path):
     with pytest.warns(eg.EmgradWarning, match="level 0 is absent"):
         volume = eg.open_volume(write(tmp_path / "a.json", json.dumps(content)))
     np.testing.assert_allclose(volume.levels[1][0], scene(0, y, x), atol=1e-4)
+
+
+@pytest.mark.parametrize("built", [False, True])
+def test_supplied_mipmaps_are_shown(tmp_path, built):
+    save(tmp_path / "a.tif", np.full(SIZE, 10, "u1"))
+    save(tmp_path / "mipmaps/1/a.tif.png", np.full((300, 320), 77, "u1"))
+    content = {"mipmapLevels": {"0": {"imageUrl": "a.tif"}}, "transforms": []}
+    if built:
+        content["mipmapPathBuilder"] = {
+            "rootPath": "mipmaps/",
+            "numberOfLevels": 1,
+            "extension": "png",
+        }
+    else:
+        content["mipmapLevels"]["1"] = {"imageUrl": "mipmaps/1/a.tif.png"}
+    volume = eg.open_volume(write(tmp_path / "a.json", json.dumps(content)))
+    assert [np.unique(np.asarray(level)).tolist() for level in volume.levels] == [[10], [77]]
+
+
+def test_a_trakem2_patch_takes_its_slice_and_its_mask(tmp_path):
+    stack_of_pages(tmp_path / "a.tif", 6, (32, 40))
+    shown = np.zeros((32, 40), "u1")
+    shown[3:30, 5:21] = 255
+    save(tmp_path / "m.tif", shown)
+    masks = tmp_path / "trakem2.1.2/trakem2.masks/12"
+    masks.mkdir(parents=True)
+    with zipfile.ZipFile(masks / "3.8.zip", "w") as zipped:
+        zipped.write(tmp_path / "m.tif", "m.tif")
+    patch = '<t2_patch oid="8" transform="matrix(1,0,0,1,0,0)" file_path="a.tif-----#slice=5" '
+    patch += 'alpha_mask_id="123"/>'
+    path = write(
+        tmp_path / "p.xml", trakem2_text(f'<t2_layer z="0" thickness="1">{patch}</t2_layer>')
+    )
+    np.testing.assert_array_equal(eg.open_volume(path)[0], np.where(shown, 5, 0))
 
 
 @pytest.mark.parametrize(
