@@ -20,6 +20,10 @@ class HolesError(EmgradError):
         return f"{self.summary}\nRepair them, or pass --allow-holes (allow_holes=True)."
 
 
+class SizesDifferError(EmgradError):
+    """Slices are not of one size. A viewer can still show them as scans."""
+
+
 class EmgradWarning(UserWarning):
     """Something about the input that is worth knowing but does not stop the job."""
 

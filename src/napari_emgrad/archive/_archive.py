@@ -45,6 +45,7 @@ class Snapshot:
     dtype: np.dtype
     tile_side: float
     """Of a typical tile, in the archive's pixels."""
+    crop: tuple[int, ...] | None
 
     def placements(self) -> Iterator[Placement]:
         return self.index.placements(self.moment)
@@ -102,6 +103,8 @@ class Archive:
 
     def _shows(self, snapshot: Snapshot) -> bool:
         if (snapshot.dtype, snapshot.shape[3:]) != (self.headers.dtype, self.headers.colour):
+            return False
+        if snapshot.crop != self.tiles.crop:
             return False
         if snapshot.index is self.index:
             return snapshot.moment == len(self.index)
@@ -182,13 +185,14 @@ class Archive:
             tile_side = float(np.median(sides.max(axis=1)))
         else:
             tile_side = earlier.tile_side
+        if crop := self.tiles.crop:
+            low, high = np.r_[low[0], crop[:2]], np.r_[high[0], np.add(crop[:2], crop[2:])]
         z, y, x = low.tolist()
         shape = (*(high - low).tolist(), *self.headers.colour)
         assert self.headers.dtype is not None
         number = earlier.number + 1 if earlier else 0
-        return Snapshot(
-            number, self.index, len(self.index), (z, y, x), shape, self.headers.dtype, tile_side
-        )
+        moment, dtype = len(self.index), self.headers.dtype
+        return Snapshot(number, self.index, moment, (z, y, x), shape, dtype, tile_side, crop)
 
     def _describe(self, fault: tuple[int, str]) -> str:
         return f"{self.tiles.where(fault[0])}: {fault[1]}."

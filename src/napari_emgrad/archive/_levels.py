@@ -59,7 +59,7 @@ class Stitched(_Drawn, TiledSource):
 
     def __init__(self, archive: Archive, snapshot: Snapshot, style: Style) -> None:
         self._archive, self._snapshot = archive, snapshot
-        self.folder = archive.files.folder
+        self.folder, self.crop = archive.files.folder, snapshot.crop
         self._holes: dict[TileKey, str] = {}
         self._stitcher = Stitcher(archive, snapshot, 1, style, self._met_hole, lossless=True)
         self._checker = Stitcher(archive, snapshot, 1, style, self._note_hole)

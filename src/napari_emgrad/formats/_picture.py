@@ -85,10 +85,24 @@ class Jpeg(Picture):
             super().__init__(path, header.height, header.width, colour, 8)
 
     def _decode(self, data: bytes) -> np.ndarray:
-        # libjpeg fills a truncated picture with grey and reports nothing.
-        if b"\xff\xd9" not in data[self._first_scan(data) :]:
-            raise damaged(self.name, "is truncated")
+        self._require_whole(data)
         return imagecodecs.jpeg8_decode(data, outcolorspace="RGB" if self.shape[3:] else None)
+
+    def read_reduced(self, factor: int) -> tuple[np.ndarray, int]:
+        """Averaged by the decoder, and by how much: `factor`, or as far as it can go."""
+        from PIL.JpegImagePlugin import JpegImageFile
+
+        with reading(self.name):
+            self._require_whole(data := self._path.read_bytes())
+            image, (rows, columns) = JpegImageFile(io.BytesIO(data)), self.shape[1:3]
+            image.draft(None, (max(columns // factor, 1), max(rows // factor, 1)))
+            pixels = np.array(image.convert("RGB" if self.shape[3:] else "L"))
+        return pixels, min(factor, 8)
+
+    def _require_whole(self, data: bytes) -> None:
+        """libjpeg fills a truncated picture with grey and reports nothing."""
+        if data.rfind(b"\xff\xd9", self._first_scan(data)) < 0:
+            raise damaged(self.name, "is truncated")
 
     @staticmethod
     def _first_scan(data: bytes) -> int:

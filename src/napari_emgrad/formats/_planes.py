@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from .._errors import EmgradError
+from .._errors import EmgradError, SizesDifferError
 from .._units import format_shape
 from ..volume._boxes import Box, central_block, grow_in_plane
 from ..volume._job import Job
@@ -20,9 +20,10 @@ def spread(count: int, wanted: int) -> list[int]:
 
 def require_alike(plane: Source, first: Source) -> None:
     if plane.shape[1:3] != first.shape[1:3]:
-        raise EmgradError(
+        raise SizesDifferError(
             f"{plane.name}: is {format_shape(plane.shape[1:3])} pixels, but {first.name} is "
-            f"{format_shape(first.shape[1:3])}. All slices must have one size: pad or remove it."
+            f"{format_shape(first.shape[1:3])}. All slices must have one size: pad or remove it, "
+            "or align the scans with emgrad align."
         )
     if plane.dtype != first.dtype:
         raise EmgradError(

@@ -95,6 +95,21 @@ def staged(path: Path) -> Iterator[Path]:
                 shutil.rmtree(staging, ignore_errors=True)
 
 
+def write_atomically(path: Path, data: bytes) -> None:
+    """For small files that hold a person's work: whole, and on the disk before this returns."""
+    partial = path.with_name(f"{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
 def _swap(new: Path, path: Path, old: Path) -> None:
     if path.is_dir() or (path.exists() and new.is_dir()):
         path.rename(old)

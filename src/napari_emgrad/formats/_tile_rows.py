@@ -12,6 +12,8 @@ from ._transforms import Transform
 TileKey = tuple[str, int, str]
 """Path, section and mask. A later row with the same key replaces the earlier."""
 
+CROP_COLUMNS = ("crop_y", "crop_x", "crop_height", "crop_width")
+
 _FARTHEST = 1e13  # float64 still resolves a hundredth of a pixel here
 _FLATTEST = 1e-4  # what a matrix may shrink any direction to
 
@@ -40,6 +42,8 @@ class TileList(ABC):
     format = "tile archive"
     pixel_size: float | None = None
     thickness: float | None = None
+    crop: tuple[int, ...] | None = None
+    """Top, left, height and width of the part of the frame that is shown."""
     on_grid = False
     """Whether the reader has applied the overlap and the axis directions itself."""
     misread = False

@@ -16,7 +16,7 @@ from .._defaults import MAX_SIDE
 from .._errors import EmgradError, reading
 from ._table import Numbers, column_name, split_header
 from ._text import GrowingText, spellings
-from ._tile_rows import TileKey, TileList, TileRows, implausible_places
+from ._tile_rows import CROP_COLUMNS, TileKey, TileList, TileRows, implausible_places
 from ._tile_source import is_url, split_plane
 from .layouts._options import LayoutOptions
 from .layouts._paths import Locator
@@ -25,7 +25,7 @@ FILE_NAME = "tiles.csv"
 REQUIRED = ("path", "section", "y", "x")
 _MATRIX = {"yy": 1.0, "yx": 0.0, "y": None, "xy": 0.0, "xx": 1.0, "x": None}
 _NUMBERS = {"section": None, **_MATRIX, "gain": 1.0, "offset": 0.0}
-_NUMBERS |= dict.fromkeys(("height", "width", "pixel_size", "thickness"), 0.0)
+_NUMBERS |= dict.fromkeys(("height", "width", "pixel_size", "thickness", *CROP_COLUMNS), 0.0)
 _TABLE_SUFFIXES = (".csv", ".tsv")
 _ROOTED = re.compile(r"^ *([A-Za-z]:)?[\\/]", re.MULTILINE)
 _LINES_BEFORE_HEADER = 1000
@@ -193,6 +193,9 @@ class TilesCsv(TileList):
         for name in ("pixel_size", "thickness"):
             stated = values[name][good & (values[name] > 0)]
             setattr(self, name, getattr(self, name) or (float(stated[0]) if len(stated) else None))
+        crops = np.stack([values[name] for name in CROP_COLUMNS], axis=1)[good]
+        if self.crop is None and len(crops := crops[crops[:, 2] > 0]):
+            self.crop = tuple(map(int, crops[0]))
         return TileRows(
             list(compress(keys, good.tolist())),
             matrices[good],
@@ -259,6 +262,7 @@ def _tidy(cell: str) -> str:
 def _implausible(values: dict[str, np.ndarray], paths: Sequence[str]) -> dict[str, np.ndarray]:
     """Each cause, with the rows that have it."""
     sizes = np.stack([values["height"], values["width"]], axis=1)
+    crops = np.stack([values[name] for name in CROP_COLUMNS], axis=1)
     with np.errstate(all="ignore"):
         return {
             "has no path. Name the tile's file": np.array(
@@ -268,6 +272,10 @@ def _implausible(values: dict[str, np.ndarray], paths: Sequence[str]) -> dict[st
             f"height and width must be whole numbers up to {MAX_SIDE}, or empty": (
                 (sizes % 1 != 0) | (sizes < 0) | (sizes > MAX_SIDE)
             ).any(axis=1),
+            "the crop must be four whole numbers with a height and width above 0, or empty": (
+                ((crops % 1 != 0) | (abs(crops) > 2**53)).any(axis=1)
+                | (crops.any(axis=1) & (crops[:, 2:] <= 0).any(axis=1))
+            ),
             "pixel_size and thickness must be above 0, or empty": (
                 np.minimum(values["pixel_size"], values["thickness"]) < 0
             ),

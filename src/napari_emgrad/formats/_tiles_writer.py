@@ -10,7 +10,7 @@ from typing import Any
 from .._errors import EmgradError
 from .._units import VoxelSize
 from ..volume._source import Source
-from ._tile_rows import TileKey
+from ._tile_rows import CROP_COLUMNS, TileKey
 from ._tile_source import is_url
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "#", "\t", "\r", " ")
@@ -20,6 +20,7 @@ class TiledSource(Source):
     """A source that can say where its tiles lie."""
 
     folder: Path
+    crop: Sequence[int] | None
 
     @abstractmethod
     def placements(self) -> Iterable[Any]: ...
@@ -40,12 +41,14 @@ def write_tiles_csv(
     folder: Path,
     voxel_size: VoxelSize | None,
     statuses: Mapping[TileKey, str] | None = None,
+    crop: Sequence[int] | None = None,
 ) -> None:
     """The tiles' names start at `folder`, and are written to start at `home`."""
     names = ["path", "section", "y", "x", "yy", "yx", "xy", "xx", "height", "width"]
     names += ["mask"] * any(tile.mask for tile in tiles)
     names += ["gain", "offset"] * any(tile.tone != (1, 0) for tile in tiles)
     names += ["pixel_size", "thickness"] * bool(voxel_size) + ["status"] * bool(statuses)
+    names += CROP_COLUMNS * bool(crop)
     thickness, _, pixel_size = voxel_size or (0, 0, 0)
     home, real_folders = home.resolve(), dict[str, str]()
 
@@ -74,4 +77,5 @@ def write_tiles_csv(
             )
             row |= {"path": name, "mask": mask, "section": tile.key[1]}
             row |= {"pixel_size": pixel_size, "thickness": thickness}
+            row |= dict(zip(CROP_COLUMNS, crop or (), strict=False))
             table.writerow(row | {"status": (statuses or {}).get(tile.key)})

@@ -145,7 +145,7 @@ def _write(stack: Stack, path: Path, destination: Destination, job: Job) -> None
     format, source = destination.format, stack.source
     if format == "tiles-csv" and isinstance(source, TiledSource):
         home, tiles = destination.path.resolve().parent, list(source.placements())
-        write_tiles_csv(path, home, tiles, source.folder, stack.voxel_size)
+        write_tiles_csv(path, home, tiles, source.folder, stack.voxel_size, crop=source.crop)
     elif format == "mrc":
         from ._mrc import write_mrc
 

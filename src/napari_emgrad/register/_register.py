@@ -133,9 +133,8 @@ def register_archive(
 
     tiles = [tile for z in sorted(sections) for tile in sections[z]]
     with staged(out) as staging:
-        write_tiles_csv(
-            staging, out.parent, tiles, level.archive.files.folder, stack.voxel_size, statuses
-        )
+        folder, crop = level.archive.files.folder, level.snapshot.crop
+        write_tiles_csv(staging, out.parent, tiles, folder, stack.voxel_size, statuses, crop)
         check_destination(out, inputs, 0, folder=False, overwrite=overwrite)
     unmatched = [key[0] for key, status in statuses.items() if status == "unmatched"]
     misfit = float(np.sqrt(np.mean(np.square(misfits or [0]))))
