@@ -9,7 +9,14 @@ from environment import ROOT, has_display, install_system_packages, python_with
 
 if not install_system_packages(virtual_display=not has_display()):
     sys.exit(1)
-command = [python_with("test"), "-m", "pytest", *sys.argv[1:]]
+command = [
+    python_with("test"),
+    "-m",
+    "pytest",
+    "--numprocesses=auto",
+    "--maxprocesses=4",
+    *sys.argv[1:],
+]
 # The one threading layer that every machine has, and the least forgiving.
 variables = {**os.environ, "NUMBA_THREADING_LAYER": "workqueue"}
 if shutil.which("xvfb-run"):

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         suppress_gradients,
     )
     from .gradient._poisson import solve_poisson
+    from .pinholes._align import align_sections
     from .register._register import register_archive
     from .simulate._microscope import simulate_archive
     from .volume._volume import Volume
@@ -29,6 +30,7 @@ __all__ = [
     "EmgradError",
     "EmgradWarning",
     "Volume",
+    "align_sections",
     "amplify_gradients",
     "compress_range",
     "deflicker",
@@ -44,6 +46,7 @@ __all__ = [
 
 _MODULE_OF = {
     "Volume": ".volume._volume",
+    "align_sections": ".pinholes._align",
     "amplify_gradients": ".gradient._filters",
     "compress_range": ".gradient._filters",
     "diffuse_edge_aware": ".gradient._filters",

@@ -64,6 +64,14 @@ REGISTER_HELP = {
     "align_sections": "shift each section onto the one before",
 }
 MAX_SHIFT_SHARE, LEAST_MAX_SHIFT = 0.15, 80
+MODELS = ("rigid", "similarity", "affine")
+MODEL = MODELS[0]
+MOST_MARKS = 8
+ALIGN_HELP = {
+    "model": "how each section may be moved; affine needs three holes",
+    "one_piece": "move each scan as a whole, even if its tissue is in several pieces",
+    "search_radius": "how far a hole may be from where the tissue puts it, in pixels",
+}
 CACHE_LIMIT = "50GB"
 WATCH_SECONDS = 0.4
 SIMULATION: dict[str, Any] = {

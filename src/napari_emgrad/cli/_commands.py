@@ -3,14 +3,15 @@
 import json
 import sys
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from .._defaults import FILTERS, LAYOUT_HELP, REGISTER_HELP
-from .._errors import EmgradError
+from .._defaults import ALIGN_HELP, FILTERS, LAYOUT_HELP, REGISTER_HELP
+from .._errors import EmgradError, EmgradWarning
 from .._open import open_quietly, open_stack
 from .._progress import format_duration
 from .._units import format_bytes, format_shape
@@ -208,6 +209,24 @@ def register(options: Namespace) -> None:
     with show_progress() as progress:
         result = register_archive(volume, options.output, **settings, progress=progress)
     say(f"Wrote {result.path} in {format_duration(time.monotonic() - start)}. {result}")
+
+
+def align(options: Namespace) -> None:
+    from ..pinholes._align import align_sections
+
+    start = time.monotonic()
+    settings = _keywords(options, *ALIGN_HELP, "seeds", "overwrite", "memory", "workers")
+    with _warnings_as_notes(), show_progress() as progress:
+        result = align_sections(options.input, options.output, **settings, progress=progress)
+    say(f"Wrote {result.path} in {format_duration(time.monotonic() - start)}. {result}")
+
+
+@contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", EmgradWarning)
+        warnings.showwarning = lambda message, *_, **__: _note(str(message))
+        yield
 
 
 def simulate(options: Namespace) -> None:

@@ -1,6 +1,6 @@
 """The subcommands and their flags. Flags spell the keywords of the Python functions."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 
 from .. import __version__, _defaults
 from ._archive_flags import ARCHIVE_HELP, add_layout, add_register, add_simulate
@@ -65,6 +65,7 @@ def build_parser() -> ArgumentParser:
     add_layout(watch)
 
     add_register(command("register", "Refine the positions of an archive's tiles."))
+    _add_align(command("align", "Align scanned sections by their pin holes."))
     add_simulate(command("simulate", "Write a tile archive, as a microscope would."))
     return parser
 
@@ -102,8 +103,28 @@ def _add_job(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--allow-holes", action="store_true", help="go on when tiles are absent or unreadable"
     )
+    _add_limits(parser)
+
+
+def _add_limits(parser: ArgumentParser) -> None:
     parser.add_argument("--memory", metavar="SIZE", help="such as 2GB (half of this machine's)")
     parser.add_argument("--workers", type=int, metavar="N", help="threads (one per core)")
+
+
+def _add_align(parser: ArgumentParser) -> None:
+    explained = _defaults.ALIGN_HELP
+    parser.add_argument("input", metavar="SECTIONS", help="a folder or quoted pattern of scans")
+    parser.add_argument("output", metavar="OUT", help="a folder; work saved there is resumed")
+    parser.add_argument("--seeds", metavar="CSV", help="file,mark,y,x: a point in each hole")
+    parser.add_argument(
+        "--model", choices=_defaults.MODELS, help=f"{explained['model']} ({_defaults.MODEL})"
+    )
+    parser.add_argument("--one-piece", action=BooleanOptionalAction, help=explained["one_piece"])
+    parser.add_argument(
+        "--search-radius", type=float, metavar="PIXELS", help=explained["search_radius"]
+    )
+    parser.add_argument("--overwrite", action="store_true", help="discard the saved work")
+    _add_limits(parser)
 
 
 def _add_deflicker(parser: ArgumentParser) -> None:
