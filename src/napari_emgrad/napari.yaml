@@ -34,6 +34,12 @@ contributions:
     - id: napari-emgrad.archive
       title: Follow a tiled acquisition
       python_name: napari_emgrad.gui._archive_widget:ArchiveWidget
+    - id: napari-emgrad.scans_with_pin_holes
+      title: Generate scans with pin holes
+      python_name: napari_emgrad.gui._plugin:scans_with_pin_holes
+    - id: napari-emgrad.pinholes
+      title: Align scans by their pin holes
+      python_name: napari_emgrad.gui._pinhole_widget:PinholeWidget
   readers:
     - command: napari-emgrad.get_reader
       accepts_directories: true
@@ -96,6 +102,9 @@ contributions:
     - command: napari-emgrad.live_acquisition
       key: live_acquisition
       display_name: Live tiled acquisition
+    - command: napari-emgrad.scans_with_pin_holes
+      key: scans_with_pin_holes
+      display_name: Scans with pin holes
   widgets:
     - command: napari-emgrad.archive
       display_name: Tile archive
@@ -103,3 +112,5 @@ contributions:
       display_name: Deflicker
     - command: napari-emgrad.filter
       display_name: Gradient filter
+    - command: napari-emgrad.pinholes
+      display_name: Pin-hole alignment

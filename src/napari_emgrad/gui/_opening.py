@@ -1,10 +1,11 @@
 """Opening a path as a layer, and asking for its layout where that is needed."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from .._errors import EmgradError
+from .._errors import EmgradError, SizesDifferError
 from .._open import open_quietly
 from ..formats.layouts._options import LayoutOptions, NeedsOptions
 from ..volume._job import Progress
@@ -14,6 +15,7 @@ from ._layers import LayerData, layer_data
 from ._messages import notify_warning, on_gui_thread
 
 Result = TypeVar("Result")
+_PADDED_NOTE = "The slices differ in size, and are padded. See Plugins > Pin-hole alignment."
 
 
 def run(title: str, work: Callable[[Progress], Result]) -> Result:
@@ -59,5 +61,11 @@ def _open(path: str | list[str], layout: dict[str, Any]) -> LayerData:
 
 
 def _read(path: str | list[str], layout: dict[str, Any], _: Progress) -> tuple[Stack, LayerData]:
-    stack = as_stack(open_quietly(path, **layout))
+    try:
+        stack = as_stack(open_quietly(path, **layout))
+    except SizesDifferError:
+        from ..pinholes._scans import scans_stack
+
+        stack = scans_stack(path)
+        stack = replace(stack, notes=(_PADDED_NOTE, *stack.notes))
     return stack, layer_data(stack)

@@ -1,9 +1,14 @@
 """The reader, the writers and the sample that the manifest names."""
 
+import atexit
+import shutil
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import napari
+from napari.utils.notifications import show_info
 
 from .._errors import HolesError
 from ..formats._write import write_volume
@@ -44,6 +49,31 @@ def flickering_neuropil() -> list[LayerData]:
     return [run("Generating", work)]
 
 
+def scans_with_pin_holes() -> list[LayerData]:
+    def work(progress: Progress) -> LayerData:
+        from ..pinholes._scans import scans_stack
+        from ..simulate._slides import Slides
+
+        folder = Path(tempfile.mkdtemp(prefix="emgrad-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        slides = Slides().save(folder / "scans", progress)
+        middle = slides[len(slides) // 2]
+        places = " and ".join(f"({y:.0f}, {x:.0f})" for y, x in middle.pins)
+        hints.append(f"In section {len(slides) // 2}, the pin holes are at (y, x) {places}.")
+        return layer_data(scans_stack(folder / "scans"))
+
+    hints: list[str] = []
+    layer = run("Generating", work)
+    show_info(hints[0])
+    _open_widget("Pin-hole alignment")
+    return [layer]
+
+
+def _open_widget(name: str) -> None:
+    if on_gui_thread() and (viewer := napari.current_viewer()) is not None:
+        viewer.window.add_plugin_dock_widget("napari-emgrad", name)
+
+
 def live_acquisition() -> list[LayerData]:
     def work(progress: Progress) -> LayerData:
         from ._live_sample import start_microscope
@@ -51,6 +81,5 @@ def live_acquisition() -> list[LayerData]:
         return layer_data(start_microscope(progress))
 
     layer = run("Generating", work)
-    if on_gui_thread() and (viewer := napari.current_viewer()) is not None:
-        viewer.window.add_plugin_dock_widget("napari-emgrad", "Tile archive")
+    _open_widget("Tile archive")
     return [layer]

@@ -9,13 +9,11 @@ from magicgui.widgets import ComboBox, Container, PushButton
 from napari.layers import Image, Layer
 from qtpy.QtWidgets import QLabel
 
-from .._errors import EmgradError, HolesError
-from ..formats._write import write_volume
-from ..volume._job import Progress
+from .._errors import EmgradError
 from ..volume._volume import Volume, as_stack
+from ._export import export_volume
 from ._job_panel import JobPanel, ask_for_output
 from ._layers import opened_stack, stack_of
-from ._messages import confirm_holes
 from ._safe_removal import make_removal_safe
 
 NO_LAYER = "Open a stack first, or try File > Open Sample."
@@ -131,9 +129,7 @@ class ResultWidget(Container):
         if output := ask_for_output(self.native, as_stack(self._result).name.replace(" ", "-")):
             self.export(**output)
 
-    def export(
-        self, path: Any, format: str | None = None, overwrite: bool = False, holes: bool = False
-    ) -> None:
+    def export(self, path: Any, format: str | None = None, overwrite: bool = False) -> None:
         result = self._result
         if result is None or self._original is None:
             raise EmgradError("There is nothing to export yet. Run the filter first.")
@@ -141,22 +137,11 @@ class ResultWidget(Container):
         size = stack_of(*self._original.as_layer_data_tuple()[:2]).voxel_size
         volume = Volume(replace(as_stack(result), voxel_size=size))
 
-        def work(progress: Progress) -> float | HolesError:
-            options: Any = {"format": format, "overwrite": overwrite, "allow_holes": holes}
-            try:
-                write_volume(volume, path, **options, progress=progress)
-            except HolesError as error:
-                return error
-            return result.clipped_share
-
-        def done(outcome: float | HolesError) -> None:
-            if not isinstance(outcome, HolesError):
-                clipped = f"Clipped: {100 * outcome:.2g}% of the values."
-                self.jobs.message.value = f"Wrote {path}. {clipped}"
-            elif confirm_holes(outcome, self.native):
-                self.export(path, format, overwrite, holes=True)
-            else:
-                self.jobs.message.value = outcome.summary
-
+        output = {"path": path, "format": format, "overwrite": overwrite}
         self._exporting = True
-        self.jobs.start(work, done)
+        export_volume(
+            self.jobs,
+            volume,
+            output,
+            lambda: f"Clipped: {100 * result.clipped_share:.2g}% of the values.",
+        )
