@@ -89,12 +89,13 @@ def accuracy(folder):
     materials = {"generated": {}, "generated, turned 5° at most": gentle}
     for name, path in REAL.items():
         if (measure.DATA / path).is_dir():
-            materials[name] = {"tissue": real_tissue(measure.DATA / path).__getitem__}
+            tissue = real_tissue(measure.DATA / path)
+            materials[name] = {"tissue": tissue.__getitem__, "sections": len(tissue)}
     print("Found within 1 px, wrong holes, sections placed, and their median and worst error")
     for name, options in materials.items():
         results = {method: (Score(), []) for method in (ours, plain, stackreg)}
         for seed in range(SEEDS):
-            series = Slides(SECTIONS, seed=seed, **options)
+            series = Slides(**{"sections": SECTIONS, "seed": seed} | options)
             slides, radius = series.save(folder / "scans"), series.radius * series.shape[1]
             for method, (score, errors) in results.items():
                 if method is not stackreg or not seed:  # it is slow

@@ -127,7 +127,7 @@ def _is_bulge(filled: np.ndarray, y: float, x: float, radius: float) -> bool:
     away = np.hypot(rows - y, columns - x)
     reach = 1.2 * radius + 0.5
     disc, tissue = filled[away < 0.9 * radius], ~filled[abs(away - reach) < 0.5]
-    return disc.sum() > 0.85 * disc.size and tissue.sum() > 0.6 * 2 * np.pi * reach
+    return disc.sum() > 0.85 * disc.size and tissue.sum() > 0.66 * 2 * np.pi * reach
 
 
 def _circles(
