@@ -20,6 +20,7 @@ settings.load_profile("seeded")
 def cache(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("cache")
     monkeypatch.setenv("EMGRAD_CACHE", str(folder))
+    monkeypatch.setenv("EMGRAD_DATA", str(tmp_path_factory.mktemp("data")))
     return folder
 
 

@@ -15,7 +15,17 @@ from napari_emgrad.formats import _suffixes
 ROOT = Path(__file__).parents[1]
 SOURCE = ROOT / "src/napari_emgrad"
 RANK = {"kernels": 0, "volume": 1, "formats": 2, "gradient": 2}
-RANK |= {"archive": 3, "simulate": 4, "register": 5, "pinholes": 5, "_open": 4, "gui": 6, "cli": 7}
+RANK |= {
+    "archive": 3,
+    "simulate": 4,
+    "register": 5,
+    "pinholes": 5,
+    "critical": 5,
+    "raycast": 5,
+    "_open": 4,
+    "gui": 6,
+    "cli": 7,
+}
 GUI_LIBRARIES = {"napari", "qtpy", "magicgui", "vispy", "superqt", "PyQt5", "PyQt6", "PySide6"}
 
 

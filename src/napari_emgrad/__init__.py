@@ -1,6 +1,7 @@
 """Open, deflicker and save serial-section microscopy volumes of any size.
 
-The names in ``__all__`` are the public interface. Every submodule is private.
+The names in ``__all__`` are the public interface, with `CriticalLoss`, which needs PyTorch.
+Every submodule is private.
 """
 
 from importlib import import_module
@@ -11,6 +12,19 @@ from ._errors import EmgradError, EmgradWarning
 if TYPE_CHECKING:
     from ._open import open_volume
     from .archive._watch import watch_archive
+    from .critical._find import find_critical
+    from .critical._loss import (
+        affinities_to_labels,
+        affinity_weights,
+        critical_weights,
+        labels_to_affinities,
+    )
+    from .critical._skeleton_scores import score_skeletons
+    from .critical._skeletons import skeletonize_labels
+    from .critical._store import open_critical
+    from .critical._swc import read_swc
+    from .critical._torch import CriticalLoss as CriticalLoss
+    from .critical._voxel_scores import score_voxels
     from .formats._write import write_volume
     from .gradient._deflicker import deflicker
     from .gradient._filters import (
@@ -30,14 +44,24 @@ __all__ = [
     "EmgradError",
     "EmgradWarning",
     "Volume",
+    "affinities_to_labels",
+    "affinity_weights",
     "align_sections",
     "amplify_gradients",
     "compress_range",
+    "critical_weights",
     "deflicker",
     "diffuse_edge_aware",
+    "find_critical",
+    "labels_to_affinities",
+    "open_critical",
     "open_volume",
+    "read_swc",
     "register_archive",
+    "score_skeletons",
+    "score_voxels",
     "simulate_archive",
+    "skeletonize_labels",
     "solve_poisson",
     "suppress_gradients",
     "watch_archive",
@@ -45,7 +69,18 @@ __all__ = [
 ]
 
 _MODULE_OF = {
+    "CriticalLoss": ".critical._torch",
     "Volume": ".volume._volume",
+    "affinities_to_labels": ".critical._loss",
+    "affinity_weights": ".critical._loss",
+    "critical_weights": ".critical._loss",
+    "find_critical": ".critical._find",
+    "labels_to_affinities": ".critical._loss",
+    "open_critical": ".critical._store",
+    "read_swc": ".critical._swc",
+    "score_skeletons": ".critical._skeleton_scores",
+    "score_voxels": ".critical._voxel_scores",
+    "skeletonize_labels": ".critical._skeletons",
     "align_sections": ".pinholes._align",
     "amplify_gradients": ".gradient._filters",
     "compress_range": ".gradient._filters",

@@ -72,6 +72,26 @@ ALIGN_HELP = {
     "one_piece": "move each scan as a whole, even if its tissue is in several pieces",
     "search_radius": "how far a hole may be from where the tissue puts it, in pixels",
 }
+TESTS = ("pieces", "local", "global")
+TEST = TESTS[0]
+MIN_SIZE = 25
+CRITICAL_HELP = {
+    "threshold": "the prediction holds probabilities, and is foreground above this value",
+    "connectivity": "1 for faces, 2 with edges, 3 with corners; by default the fullest",
+    "test": "pieces: repairing it changes the number of objects; local: it parts its "
+    "surroundings, so also a cut loop; global: it alone parts the object",
+    "touching": "also report splits and merges where labels meet with no background between",
+    "min_size": "smaller fragments that touch an object are slivers, in voxels",
+}
+CRITICAL_WEIGHT = 10.0
+SWC_UNITS = ("voxel", "nm", "um")
+SKELETON_HELP = {
+    "axes": "the order of the SWC columns; by default what the header says, or else xyz",
+    "units": "of the SWC coordinates; nm and um need a voxel size",
+    "offset": "where the volume's first voxel lies, in the SWC's units",
+    "min_nodes": "a label merges two skeletons if it covers this many nodes of each",
+    "max_gap": "the most background nodes between parts of one label that are forgiven (any)",
+}
 CACHE_LIMIT = "50GB"
 WATCH_SECONDS = 0.4
 SIMULATION: dict[str, Any] = {

@@ -102,7 +102,8 @@ def open_quietly(
     def sized(stack: Stack) -> Stack:
         settled = size or stack.source.shape[0] == 1
         notes = tuple(note for note in stack.notes if note != THICKNESS_NOTE or not settled)
-        return replace(stack, voxel_size=size or stack.voxel_size, notes=notes)
+        named = str(paths[0]) if len(paths) == 1 else None
+        return replace(stack, voxel_size=size or stack.voxel_size, notes=notes, opened_from=named)
 
     return Volume(sized(stack), lambda: (changed := reopen()) and sized(changed))
 

@@ -1,9 +1,7 @@
 """One function per subcommand."""
 
 import json
-import sys
 import time
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +9,7 @@ from functools import cache
 from typing import Any
 
 from .._defaults import ALIGN_HELP, FILTERS, LAYOUT_HELP, REGISTER_HELP
-from .._errors import EmgradError, EmgradWarning
+from .._errors import EmgradError
 from .._open import open_quietly, open_stack
 from .._progress import format_duration
 from .._units import format_bytes, format_shape
@@ -21,11 +19,7 @@ from ..formats.layouts._options import LayoutOptions
 from ..volume._job import Job, Progress
 from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
-from ._console import say, show_progress
-
-
-def _note(message: str) -> None:
-    say(f"emgrad: note: {message}", sys.stderr)
+from ._console import note, say, show_progress, warnings_as_notes
 
 
 def _open_quietly(path: str, options: Namespace) -> Volume:
@@ -39,15 +33,15 @@ def _open_quietly(path: str, options: Namespace) -> Volume:
 
 def _open(path: str, options: Namespace) -> Volume:
     volume = _open_quietly(path, options)
-    for note in as_stack(volume).notes:
-        _note(f"{path}: {note}")
+    for remark in as_stack(volume).notes:
+        note(f"{path}: {remark}")
     return volume
 
 
 def _settled(volume: Volume) -> Stack:
     """An archive with every header read, so that no size or type is merely assumed."""
     if level := level_of(as_stack(volume)):
-        level.archive.warn = cache(_note)  # once each
+        level.archive.warn = cache(note)  # once each
         level.archive.warn_of_hole = lambda _: None  # they are listed at the end
         with show_progress() as progress:
             as_stack(volume).source.prepare(Job(progress=progress))
@@ -106,7 +100,7 @@ def info(options: Namespace) -> None:
         ("voxel size", f"{format_shape(size)} nm" if size else "unknown; set it with --voxel-size"),
         ("levels", f"{len(shapes)} ({stack.stored_levels} stored), to {format_shape(shapes[-1])}"),
         *(("made by", " ".join(f"{k}={v}" for k, v in step.items())) for step in stack.steps),
-        *(("note", note) for note in notes),
+        *(("note", remark) for remark in notes),
     ]
     say("\n".join(f"{label:<11} {text}" for label, text in rows))
 
@@ -172,7 +166,7 @@ def filter(options: Namespace) -> None:
     say("Residual after each cycle: " + ", ".join(f"{r:.2g}" for r in result.residuals) + ".")
     _report_clipping(result)
     if problem:
-        _note(problem)
+        note(problem)
 
 
 def _report_clipping(result: Any) -> None:
@@ -188,7 +182,7 @@ def watch(options: Namespace) -> None:
     layout = LayoutOptions(**_keywords(options, *LAYOUT_HELP))
     try:
         with show_progress() as progress:
-            ready = run_watch(options.input, layout, options.once, workers, progress, _note)
+            ready = run_watch(options.input, layout, options.once, workers, progress, note)
         say(f"{ready} tiles are ready to be viewed.")
     except KeyboardInterrupt:
         if options.once:
@@ -201,10 +195,10 @@ def register(options: Namespace) -> None:
 
     start = time.monotonic()
     volume = open_quietly(options.input, **_keywords(options, *LAYOUT_HELP))
-    for note in as_stack(volume).notes:
-        _note(f"{options.input}: {note}")
+    for remark in as_stack(volume).notes:
+        note(f"{options.input}: {remark}")
     if level := level_of(as_stack(volume)):
-        level.archive.warn = cache(_note)
+        level.archive.warn = cache(note)
     settings = _keywords(options, *REGISTER_HELP, "max_shift", "overwrite", "memory", "workers")
     with show_progress() as progress:
         result = register_archive(volume, options.output, **settings, progress=progress)
@@ -216,17 +210,21 @@ def align(options: Namespace) -> None:
 
     start = time.monotonic()
     settings = _keywords(options, *ALIGN_HELP, "seeds", "overwrite", "memory", "workers")
-    with _warnings_as_notes(), show_progress() as progress:
+    with warnings_as_notes(), show_progress() as progress:
         result = align_sections(options.input, options.output, **settings, progress=progress)
     say(f"Wrote {result.path} in {format_duration(time.monotonic() - start)}. {result}")
 
 
-@contextmanager
-def _warnings_as_notes() -> Iterator[None]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", EmgradWarning)
-        warnings.showwarning = lambda message, *_, **__: _note(str(message))
-        yield
+def critical(options: Namespace) -> None:
+    from ._segmentation import run_critical
+
+    run_critical(options)
+
+
+def score(options: Namespace) -> None:
+    from ._segmentation import run_score
+
+    run_score(options)
 
 
 def simulate(options: Namespace) -> None:
@@ -252,6 +250,6 @@ def _write(volume: Volume, options: Namespace, progress: Any) -> None:
 
 def _report(volume: Volume, options: Namespace, start: float) -> None:
     for hole in as_stack(volume).holes():
-        _note(f"left a hole: {hole}")
+        note(f"left a hole: {hole}")
     duration = format_duration(time.monotonic() - start)
     say(f"Wrote {options.output}: {format_shape(volume.shape)} voxels in {duration}.")

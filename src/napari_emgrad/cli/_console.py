@@ -3,10 +3,12 @@
 import re
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+from .._errors import EmgradWarning
 from .._progress import StageClock
 
 _LOG_SECONDS = 10
@@ -19,6 +21,18 @@ def say(text: str, stream: TextIO | None = None) -> None:
     encoding = stream.encoding or "utf-8"
     plain = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
     print(plain.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def note(message: str) -> None:
+    say(f"emgrad: note: {message}", sys.stderr)
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", EmgradWarning)
+        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        yield
 
 
 @contextmanager

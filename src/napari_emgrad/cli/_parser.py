@@ -4,6 +4,8 @@ from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
 
 from .. import __version__, _defaults
 from ._archive_flags import ARCHIVE_HELP, add_layout, add_register, add_simulate
+from ._critical_flags import add_critical, add_score
+from ._limit_flags import add_limits
 
 _INPUT_HELP = (
     "a folder or quoted pattern of slices; a TIFF, MRC, HDF5, .npy or Zarr file; "
@@ -66,6 +68,8 @@ def build_parser() -> ArgumentParser:
 
     add_register(command("register", "Refine the positions of an archive's tiles."))
     _add_align(command("align", "Align scanned sections by their pin holes."))
+    add_critical(command("critical", "Find the errors of a segmentation that change topology."))
+    add_score(command("score", "Score a segmentation by its voxels and along skeletons."))
     add_simulate(command("simulate", "Write a tile archive, as a microscope would."))
     return parser
 
@@ -103,12 +107,7 @@ def _add_job(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--allow-holes", action="store_true", help="go on when tiles are absent or unreadable"
     )
-    _add_limits(parser)
-
-
-def _add_limits(parser: ArgumentParser) -> None:
-    parser.add_argument("--memory", metavar="SIZE", help="such as 2GB (half of this machine's)")
-    parser.add_argument("--workers", type=int, metavar="N", help="threads (one per core)")
+    add_limits(parser)
 
 
 def _add_align(parser: ArgumentParser) -> None:
@@ -124,7 +123,7 @@ def _add_align(parser: ArgumentParser) -> None:
         "--search-radius", type=float, metavar="PIXELS", help=explained["search_radius"]
     )
     parser.add_argument("--overwrite", action="store_true", help="discard the saved work")
-    _add_limits(parser)
+    add_limits(parser)
 
 
 def _add_deflicker(parser: ArgumentParser) -> None:

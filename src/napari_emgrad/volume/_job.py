@@ -78,10 +78,10 @@ class Job:
             self.hold(size)
         return fits
 
-    def require(self, name: str, size: int) -> None:
+    def require(self, name: str, size: int, what: str = "a window") -> None:
         """Count memory that the job cannot do without."""
         if size > self.free_bytes:
-            raise self._too_small(name, f"a window of {format_bytes(size)}", size)
+            raise self._too_small(name, f"{what} of {format_bytes(size)}", size)
         self.hold(size)
 
     @contextmanager

@@ -36,6 +36,8 @@ class Stack:
     """For each level of an archive, 1 where no tile lies."""
     holes: Callable[..., list[str]] = lambda box=None: []
     """What passes over `source` have had to leave out, or those over a box of it."""
+    opened_from: str | None = None
+    """The one path that gives these very voxels, if there is one."""
 
     def input_paths(self) -> Iterator[Path]:
         for item in self.inputs:

@@ -1,0 +1,77 @@
+"""Time and memory of finding critical components, beside one labelling pass of cc3d.
+
+    python benchmarks/critical.py [speed] [memory]
+
+Needs the `bench` extra.
+"""
+
+import cc3d
+import numpy as np
+
+import napari_emgrad as eg
+from napari_emgrad.simulate._segmentation import dense_cells, tubes
+
+import measure
+
+_IN_MEMORY = """
+import sys, numpy as np, napari_emgrad as eg
+images = [np.load(path) for path in sys.argv[1:3]]
+eg.find_critical(*(image[:9, :9, :9] for image in images))
+if sys.argv[3] == "find":
+    eg.find_critical(*images)
+"""
+
+
+def volumes():
+    """The same cube of 128 in each place, with labels of its own, so that the work is alike."""
+    for make in (tubes, dense_cells):
+        cubes = make((128,) * 3)
+        for times in (1, 2, 4):
+            places = np.arange(times**3, dtype=np.uint32).reshape((times,) * 3)
+            offsets = np.kron(places * 1000, np.ones((128,) * 3, np.uint32))
+            tiled = (np.tile(cube, (times,) * 3) for cube in cubes)
+            yield f"{make.__name__} {128 * times}³", [(t + offsets) * (t > 0) for t in tiled]
+
+
+def speed():
+    print("Seconds for cc3d; then in its passes: both signs and the table, on one thread, with")
+    print("the labels painted, with the local test; and nanoseconds per voxel")
+    for name, (truth, prediction) in volumes():
+        pair = truth, prediction
+        times = measure.median_seconds(
+            lambda truth=truth: cc3d.connected_components(truth, connectivity=26),
+            lambda pair=pair: eg.find_critical(*pair).table,
+            lambda pair=pair: eg.find_critical(*pair, workers=1).table,
+            lambda pair=pair: eg.find_critical(*pair).labels,
+            lambda pair=pair: eg.find_critical(*pair, test="local").table,
+            rounds=3 if truth.size > 2**25 else 7,
+        )
+        ratios = "".join(f"{seconds / times[0]:6.1f}" for seconds in times[1:])
+        print(
+            f"{name:17}{times[0]:7.3f}{ratios}{1e9 * times[1] / truth.size:6.1f}  "
+            f"{(truth > 0).mean():.0%} filled, {len(eg.find_critical(*pair).table)} errors"
+        )
+
+
+@measure.in_temporary_folder
+def memory(folder):
+    paths = folder / "truth.npy", folder / "prediction.npy"
+    for name, images in volumes():
+        if images[0].size > 2**25:
+            for path, image in zip(paths, images, strict=True):
+                np.save(path, image)
+            before, after = (
+                measure.peak_megabytes(*paths, step, script=_IN_MEMORY) for step in ("load", "find")
+            )
+            out = folder / "out"
+            limited = measure.peak_megabytes(
+                "critical", *paths, out, "--overwrite", "--memory", "700MB"
+            )
+            print(
+                f"{name}: {1e6 * (after - before) / images[0].size:.1f} bytes per voxel beside the "
+                f"inputs; from 1,074 MB of files with --memory 700MB, {limited:.0f} MB in all"
+            )
+
+
+if __name__ == "__main__":
+    measure.run_parts(speed, memory)

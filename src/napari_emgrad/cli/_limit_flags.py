@@ -1,0 +1,8 @@
+"""The flags that every long command has."""
+
+from argparse import ArgumentParser
+
+
+def add_limits(parser: ArgumentParser) -> None:
+    parser.add_argument("--memory", metavar="SIZE", help="such as 2GB (half of this machine's)")
+    parser.add_argument("--workers", type=int, metavar="N", help="threads (one per core)")

@@ -1,0 +1,105 @@
+"""The folder that holds a result: the table, the labels, and how they were made."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._errors import EmgradError, damaged, reading, writing
+from .._open import open_stack
+from ..formats._dispatch import PathLike, absolute
+from ..formats._staging import protect_inputs, staged
+from ..formats._zarr_writer import write_ome_zarr
+from ..volume._job import Job
+from ._find import Settings, detect
+from ._kinds import BOX, DECISIONS_NAME, FACTS_NAME, KINDS, POINT
+from ._labels import Pair
+from ._result import CriticalComponents
+
+_TABLE_NAME, _LABELS_NAME = "components.csv", "labels.ome.zarr"
+_VERSION = 1
+_TYPES = (
+    dict.fromkeys(("id", "size", "impact", "pieces", *POINT, *BOX), "int64")
+    | dict.fromkeys(("truth_label", "prediction_label", "other_label"), "uint64")
+    | dict.fromkeys(("is_global", "touches_edge"), "bool")
+)
+
+
+def detect_into(
+    pair: Pair, settings: Settings, path: PathLike, overwrite: bool, job: Job
+) -> CriticalComponents:
+    inputs = [path for stack in pair.stacks for path in stack.input_paths()]
+    with _replacing(absolute(path)[0], inputs, overwrite) as staging:
+        found = detect(pair, settings, job)
+        _write(found, staging, absolute(path)[0], job)
+    return found
+
+
+def save(found: CriticalComponents, path: PathLike, overwrite: bool, job: Job) -> None:
+    with _replacing(absolute(path)[0], list(found._stack.input_paths()), overwrite) as staging:
+        _write(found, staging, absolute(path)[0], job)
+
+
+@contextmanager
+def _replacing(path: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[Path]:
+    """Whatever else the old folder holds, such as decisions, goes into the new one."""
+    with writing(path):
+        protect_inputs(path, inputs)
+        if (path / FACTS_NAME).exists():
+            if not overwrite:
+                raise EmgradError(
+                    f"{path}: exists. Choose another name, or pass --overwrite, which keeps the "
+                    "decisions."
+                )
+        elif path.is_file() or any(e.name != DECISIONS_NAME for e in path.glob("*")):
+            raise EmgradError(f"{path}: holds something else. Choose another name.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with staged(path) as staging:
+        yield staging
+        for entry in path.glob("*"):
+            if not (staging / entry.name).exists():
+                (shutil.copytree if entry.is_dir() else shutil.copy2)(entry, staging / entry.name)
+
+
+def _write(found: CriticalComponents, staging: Path, home: Path, job: Job) -> None:
+    staging.mkdir(exist_ok=True)
+    write_ome_zarr(found._stack, staging / _LABELS_NAME, job, version="0.5")
+    found.table.to_csv(staging / _TABLE_NAME, index=False, lineterminator="\n")
+    images = [path and _relative(path, home) for path in found._facts["images"]]
+    facts = {"version": _VERSION, **found._facts, "images": images, "count": len(found.table)}
+    (staging / FACTS_NAME).write_text(json.dumps(facts, indent=1, default=np.generic.item))
+
+
+def _relative(path: str, home: Path) -> str:
+    try:
+        return Path(os.path.relpath(path, home.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return path
+
+
+def open_critical(path: PathLike) -> CriticalComponents:
+    """Open what `emgrad critical`, `CriticalComponents.save` or napari has saved."""
+    folder = absolute(path)[0]
+    folder = folder.parent if folder.name == FACTS_NAME else folder
+    with reading(folder / FACTS_NAME):
+        facts = json.loads((folder / FACTS_NAME).read_bytes())
+        if facts.pop("version") > _VERSION:
+            raise EmgradError(
+                f"{folder}: was written by a later napari-emgrad. Upgrade to open it."
+            )
+        facts["images"] = [p and os.path.normpath(folder.resolve() / p) for p in facts["images"]]
+        count = facts.pop("count")
+    with reading(folder / _TABLE_NAME):
+        table = pd.read_csv(folder / _TABLE_NAME, dtype=_TYPES)
+        table = table.sort_values("id", ignore_index=True)
+        whole = {*_TYPES} < {*table} and table["kind"].isin(KINDS).all()
+        if not (whole and np.array_equal(table["id"], np.arange(1, count + 1))):
+            raise damaged(folder / _TABLE_NAME, "has lost or changed some rows or columns")
+    stack = replace(open_stack(folder / _LABELS_NAME), name=folder.name.removesuffix(".critical"))
+    return CriticalComponents(table, stack, facts)
