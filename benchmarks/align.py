@@ -49,6 +49,8 @@ def plain(scans, slides, radius):
         for z in order:
             grey = imagecodecs.imread(scans / slides[z].name).mean(axis=2)
             stained = ndimage.binary_opening(grey < np.median(grey) - 20, iterations=3)
+            if not stained.any():
+                continue
             middle = np.mean([f(np.argwhere(stained), axis=0) for f in (np.min, np.max)], axis=0)
             last = seed.pins - middle if last is None else last
             labels, _ = ndimage.label(grey > np.median(grey) - 20, np.ones((3, 3)))
