@@ -40,6 +40,15 @@ contributions:
     - id: napari-emgrad.pinholes
       title: Align scans by their pin holes
       python_name: napari_emgrad.gui._pinhole_widget:PinholeWidget
+    - id: napari-emgrad.review
+      title: Find and review segmentation errors
+      python_name: napari_emgrad.gui._review_widget:ReviewWidget
+    - id: napari-emgrad.write_critical
+      title: Save critical components
+      python_name: napari_emgrad.gui._plugin:write_critical
+    - id: napari-emgrad.segmentation_with_errors
+      title: Generate a segmentation with errors
+      python_name: napari_emgrad.gui._plugin:segmentation_with_errors
   readers:
     - command: napari-emgrad.get_reader
       accepts_directories: true
@@ -62,6 +71,8 @@ contributions:
         - "*.hdf"
         - "*.npy"
         - "*.zarr"
+        - "*.critical"
+        - "critical.json"
         # Narrow, to leave other plugins their text files. napari lower-cases the patterns but not
         # the names, so a capital letter is written as "?".
         - "*tiles.csv"
@@ -95,6 +106,10 @@ contributions:
     - command: napari-emgrad.write_tiff_folder
       display_name: Folder of TIFF slices
       layer_types: [image]
+    - command: napari-emgrad.write_critical
+      display_name: Critical components
+      layer_types: [labels]
+      filename_extensions: [.critical]
   sample_data:
     - command: napari-emgrad.flickering_neuropil
       key: flickering_neuropil
@@ -105,6 +120,9 @@ contributions:
     - command: napari-emgrad.scans_with_pin_holes
       key: scans_with_pin_holes
       display_name: Scans with pin holes
+    - command: napari-emgrad.segmentation_with_errors
+      key: segmentation_with_errors
+      display_name: Segmentation with errors
   widgets:
     - command: napari-emgrad.archive
       display_name: Tile archive
@@ -114,3 +132,5 @@ contributions:
       display_name: Gradient filter
     - command: napari-emgrad.pinholes
       display_name: Pin-hole alignment
+    - command: napari-emgrad.review
+      display_name: Segmentation review

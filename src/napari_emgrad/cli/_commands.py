@@ -14,6 +14,7 @@ from .._open import open_quietly, open_stack
 from .._progress import format_duration
 from .._units import format_bytes, format_shape
 from ..archive._levels import level_of
+from ..critical._folder import is_result
 from ..formats._write import plan_output, refusing_holes, write_volume
 from ..formats.layouts._options import LayoutOptions
 from ..volume._job import Job, Progress
@@ -106,10 +107,11 @@ def info(options: Namespace) -> None:
 
 
 def view(options: Namespace) -> None:
-    stacks = [as_stack(_open(path, options)) for path in options.inputs]
+    results = [path for path in options.inputs if is_result(path)]
+    stacks = [as_stack(_open(path, options)) for path in options.inputs if path not in results]
     from ..gui._launch import launch
 
-    launch(stacks)
+    launch(stacks, results)
 
 
 def convert(options: Namespace) -> None:

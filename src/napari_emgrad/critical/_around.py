@@ -21,6 +21,10 @@ def box_of(row: Entry, margin: Sequence[int], shape: Shape) -> Box:
     return widened(tuple(map(slice, ends[:3], ends[3:])), margin, shape)
 
 
+def around_point(row: Entry, margin: Sequence[int], shape: Shape) -> Box:
+    return widened(tuple(slice(row[name], row[name] + 1) for name in POINT), margin, shape)
+
+
 def point_in(row: Entry, box: Box) -> tuple[int, ...]:
     return tuple(row[name] - side.start for name, side in zip(POINT, box, strict=True))
 
@@ -39,7 +43,7 @@ def involved(
 ) -> tuple[Box, np.ndarray]:
     """Near its point: the error, each object of the other side that it parts or joins, and what
     else there is of the object that it lies in."""
-    box = widened(tuple(slice(row[name], row[name] + 1) for name in POINT), _REACH, truth.shape)
+    box = around_point(row, _REACH, truth.shape)
     order = (truth, prediction) if row["kind"] in IN_TRUTH else (prediction, truth)
     (own, other), point = (source.read(box) for source in order), point_in(row, box)
     error, whole = errors.read(box) == row["id"], flooded(own == own[point], point, rank)

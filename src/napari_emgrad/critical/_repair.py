@@ -12,8 +12,8 @@ from skimage.segmentation import watershed
 from .._errors import EmgradError
 from ..volume._boxes import Box, extent, overlap, whole, within
 from ..volume._source import Source
-from ._around import box_of, dilated, flooded, point_in
-from ._kinds import CONTACTS, IN_TRUTH
+from ._around import around_point, box_of, dilated, flooded, point_in
+from ._kinds import CONTACTS, IN_TRUTH, POINT
 from ._review import Entry
 
 MOST_VOXELS = 2**26
@@ -51,10 +51,6 @@ class Repaired(Source):
         self._free = changes[-1].free_label if changes else free_label
         self._changes = tuple(changes)
 
-    @property
-    def entries(self) -> list[Entry]:
-        return [change.entry for change in self._changes]
-
     def read(self, box: Box) -> np.ndarray:
         labels = self._original.read(box).astype(self.dtype)
         for change in self._changes:
@@ -69,7 +65,7 @@ class Repaired(Source):
         """With just these fixes. Those that it has already are not worked out again."""
         kept = 0
         while kept < min(len(entries), len(self._changes)):
-            if entries[kept] != self._changes[kept].entry:
+            if any(entries[kept][n] != self._changes[kept].entry[n] for n in ("kind", *POINT)):
                 break
             kept += 1
         repaired = Repaired(*self._start, self._changes[:kept])
@@ -94,7 +90,7 @@ class Repaired(Source):
         if not own[point] or bool(other[point]) != (kind in CONTACTS):
             return _Change(row, self._free)
         if kind == "contact_split":
-            return _Change(row, self._free, {row["other_label"]: row["prediction_label"]})
+            return self._join(row)
         if kind == "contact_merge" or (kind == "merge" and not self.is_mask):
             return self._part(row)
         error = flooded((own == own[point]) & (other == 0), point, self._rank)
@@ -108,6 +104,15 @@ class Repaired(Source):
             name = max(self._free - 1, 1) if self.is_mask else self._free
             return _Change(row, self._free + (not self.is_mask), {}, [(box, error, name)])
         return _Change(row, self._free, {}, [(box, error, 0)])
+
+    def _join(self, row: Entry) -> _Change:
+        """The row may be from before other fixes, or from another prediction."""
+        names = [row["other_label"], row["prediction_label"]]
+        for change in self._changes:
+            names = [change.renamed.get(name, name) for name in names]
+        there = self.read(around_point(row, (_FIRST_MARGIN,) * 3, self.shape))
+        holds = all((there == name).any() for name in names)
+        return _Change(row, self._free, {names[0]: names[1]} if holds else {})
 
     def _part(self, row: Entry) -> _Change:
         """Gives all but the largest side of a merged object new labels."""

@@ -120,9 +120,6 @@ class Review:
         self._rows: dict[tuple[Any, ...], int | None] = {k: row for row, k in enumerate(keys)}
         self.catch_up()
 
-    def __deepcopy__(self, memo: Any) -> "Review":
-        return self  # napari copies a layer's metadata
-
     def catch_up(self) -> None:
         self.statuses[:] = OPEN
         for entry in self.journal.entries:

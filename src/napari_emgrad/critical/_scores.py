@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._errors import EmgradError
 from ._skeleton_scores import SkeletonScores, score_skeletons
 from ._skeletons import Skeletons, skeletonize_labels
 from ._voxel_scores import score_voxels
@@ -23,6 +24,8 @@ def all_scores(
     **options: Any,
 ) -> Scores:
     """`skeletons` is True for those of the truth. Without a truth, voxels are not scored."""
+    if truth is None and isinstance(skeletons, bool):
+        raise EmgradError("There is nothing to score against. Give true labels, or SWC skeletons.")
     voxels = (
         None if truth is None else score_voxels(truth, prediction, threshold=threshold, **limits)
     )

@@ -18,6 +18,7 @@ from ..formats._staging import protect_inputs, staged
 from ..formats._zarr_writer import write_ome_zarr
 from ..volume._job import Job
 from ._find import Settings, detect
+from ._folder import result_folder
 from ._kinds import BOX, DECISIONS_NAME, FACTS_NAME, KINDS, POINT
 from ._labels import Pair
 from ._result import CriticalComponents
@@ -85,8 +86,7 @@ def _relative(path: str, home: Path) -> str:
 
 def open_critical(path: PathLike) -> CriticalComponents:
     """Open what `emgrad critical`, `CriticalComponents.save` or napari has saved."""
-    folder = absolute(path)[0]
-    folder = folder.parent if folder.name == FACTS_NAME else folder
+    folder = result_folder(path)
     with reading(folder / FACTS_NAME):
         facts = json.loads((folder / FACTS_NAME).read_bytes())
         if facts.pop("version") > _VERSION:

@@ -16,12 +16,12 @@ from ..archive._style import Style
 from ..formats.layouts._options import LayoutOptions
 from ..volume._stack import Stack
 from ._follower import Follower
+from ._forms import form, row
 from ._layers import opened_stack, replace_levels
 from ._messages import plain_label
 from ._opening import ask_and_open
 from ._outlines import MOST_OUTLINES, Outlines
 from ._register_panel import RegisterPanel
-from ._result_widget import form, row
 from ._safe_removal import make_removal_safe
 
 _TICK_MILLISECONDS = 200

@@ -12,9 +12,10 @@ from .. import _defaults
 from .._errors import EmgradError
 from ..volume._job import Job, Progress
 from ..volume._volume import Volume, as_stack
+from ._forms import form, row
 from ._layers import display_levels, stack_of
 from ._plots import Comparison
-from ._result_widget import NO_LAYER, ResultWidget, form, row
+from ._result_widget import NO_LAYER, ResultWidget
 
 if TYPE_CHECKING:
     from ..gradient._tuner import Trial, Tuner

@@ -12,9 +12,10 @@ from .. import _defaults
 from ..volume._boxes import Box
 from ..volume._job import Job, Progress
 from ..volume._volume import as_stack
+from ._forms import form, row
 from ._layers import display_levels, stack_of, view_corners
 from ._plots import ResidualPlot
-from ._result_widget import NO_LAYER, ResultWidget, form, row
+from ._result_widget import NO_LAYER, ResultWidget
 
 _PREVIEW_SIDE = 512
 _PREVIEW_DEPTH = 5

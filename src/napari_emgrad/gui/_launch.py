@@ -19,7 +19,10 @@ def why_no_viewer() -> str | None:
     return None
 
 
-def launch(stacks: Sequence[Stack], *, with_widget: bool = False) -> None:
+def launch(
+    stacks: Sequence[Stack], results: Sequence[str] = (), *, with_widget: bool = False
+) -> None:
+    """`results` are folders of critical components."""
     if reason := why_no_viewer():
         raise EmgradError(f"napari cannot open. {reason}")
     import napari
@@ -31,6 +34,8 @@ def launch(stacks: Sequence[Stack], *, with_widget: bool = False) -> None:
     viewer = napari.Viewer()
     for data, options, _ in layers:
         viewer.add_image(data, **options)
+    for path in results:
+        viewer.open(path, plugin="napari-emgrad")
     if with_widget:
         viewer.window.add_plugin_dock_widget("napari-emgrad", "Deflicker")
     if any(map(level_of, stacks)):

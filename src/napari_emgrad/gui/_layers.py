@@ -35,6 +35,12 @@ def display_levels(stack: Stack) -> list[Any]:
     return [as_dask(source, stack) for source in progressive(sources)]
 
 
+def label_levels(stack: Stack) -> Any:
+    """A list only if there are several: napari takes the planes of a lone one for levels."""
+    levels = display_levels(stack)
+    return levels if len(levels) > 1 else as_dask(stack.levels[0].source, stack)
+
+
 def report_problems(stack: Stack) -> None:
     """An archive's warnings become notifications."""
     if level := level_of(stack):
@@ -56,9 +62,11 @@ def layer_data(stack: Stack) -> LayerData:
     }
     if origin.any():
         options["translate"] = tuple(origin * (stack.voxel_size or 1))
-    if stack.voxel_size:
-        options |= {"scale": stack.voxel_size, "units": ("nm",) * 3}
-    return display_levels(stack), options, "image"
+    return display_levels(stack), options | size_options(stack), "image"
+
+
+def size_options(stack: Stack) -> dict[str, Any]:
+    return {"scale": stack.voxel_size, "units": ("nm",) * 3} if stack.voxel_size else {}
 
 
 def _contrast_limits(stack: Stack) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from napari.utils import Colormap
 from ..pinholes._alignment import Alignment
 from ..pinholes._hole import Fill
 from ._layers import LayerData
-from ._safe_removal import make_removal_safe
+from ._placement import OwnLayers
 
 VIEWS = ("scans", "aligned", "overlay")
 MARK_COLOURS = {"seed": "#0072b2", "found": "#009e73", "manual": "#cc79a7", "rejected": "#d55e00"}
@@ -25,33 +25,24 @@ class PinholeLayers:
     ) -> None:
         self._viewer, self.scans = viewer, scans
         self._on_point, self._on_removal = on_point, on_removal
-        self._layers: dict[str, Any] = {}
+        self._layers = OwnLayers(viewer)
         self._marks: list[tuple[int, str | None]] = []
         self._drawing = self.dragging = False
-
-    def _get(self, role: str) -> Any:
-        layer = self._layers.get(role)
-        return layer if layer is not None and layer in self._viewer.layers else None
-
-    def _add(self, role: str, layer: Any) -> Any:
-        self._layers[role] = self._viewer.add_layer(layer)
-        make_removal_safe(self._viewer, layer)
-        return layer
 
     @property
     def points(self) -> Points:
         """Comes back if the user has removed it."""
-        if self._get("points") is None:
+        if self._layers.get("points") is None:
             place = {"scale": self.scans.scale, "units": self.scans.units}
-            points = self._add("points", Points(ndim=3, name="pin holes", **place))
+            points = self._layers.add("points", Points(ndim=3, name="pin holes", **place))
             points.events.data.connect(self._edited)
             points.border_width, points.mode, self._marks = 0.15, "add", []
-        return self._layers["points"]
+        return self._layers.get("points")
 
     def _edited(self, event: Any) -> None:
         if self._drawing:
             return
-        action, data = str(event.action), self._layers["points"].data
+        action, data = str(event.action), self._layers.get("points").data
         self.dragging = action == "changing"
         if action == "removed":
             for index in sorted(event.data_indices, reverse=True):
@@ -95,9 +86,9 @@ class PinholeLayers:
         if fill.mask is None:
             return
         data, scale = fill.mask[None].astype(np.uint8), self.scans.scale
-        if (layer := self._get("fill")) is None:
+        if (layer := self._layers.get("fill")) is None:
             look = {"colormap": _FILL, "contrast_limits": (0, 1), "units": self.scans.units}
-            layer = self._add("fill", Image(data, name="filled area", scale=scale, **look))
+            layer = self._layers.add("fill", Image(data, name="filled area", scale=scale, **look))
             self._viewer.layers.selection.active = self.points
         layer.data, layer.translate = data, np.multiply((z, *fill.corner), scale)
 
@@ -105,13 +96,13 @@ class PinholeLayers:
         """By view: the layer's data, and its origin in the frame of the seed's scan."""
         active, point = self._viewer.layers.selection.active, self._viewer.dims.point
         for role in VIEWS[1:]:
-            layer = self._get(role)
+            layer = self._layers.get(role)
             if role in results:
                 (levels, options, _), origin = results[role]
                 place = {"scale": self.scans.scale, "units": self.scans.units}
                 options = options | place | {"name": f"{self.scans.name} {role}", "visible": False}
                 if layer is None:
-                    layer = self._add(role, Image(levels, **options))
+                    layer = self._layers.add(role, Image(levels, **options))
                 else:
                     layer.data = levels
                 layer.translate = np.multiply(origin, self.scans.scale)
@@ -122,16 +113,15 @@ class PinholeLayers:
             self._viewer.layers.selection.active = active
 
     def show_view(self, view: str) -> None:
-        view = view if self._get(view) is not None else VIEWS[0]
+        view = view if self._layers.get(view) is not None else VIEWS[0]
         for role in ("points", "fill", *VIEWS[1:]):
-            if (layer := self._get(role)) is not None:
+            if (layer := self._layers.get(role)) is not None:
                 layer.visible = view == (role if role in VIEWS else VIEWS[0])
         self.scans.visible = view == VIEWS[0]
 
     @property
     def aligned(self) -> Image | None:
-        return self._get("aligned")
+        return self._layers.get("aligned")
 
     def remove(self) -> None:
-        for layer in filter(None, map(self._get, list(self._layers))):
-            self._viewer.layers.remove(layer)
+        self._layers.clear()

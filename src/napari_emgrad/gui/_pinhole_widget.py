@@ -25,11 +25,11 @@ from ..pinholes._store import STATE_NAME, open_alignment, saved_scans
 from ..volume._job import Progress
 from ..volume._volume import Volume
 from ._export import export_volume
+from ._forms import form, row
 from ._job_panel import JobPanel, ask_for_output
 from ._layers import layer_data, opened_stack
 from ._messages import plain_label
 from ._pinhole_layers import VIEWS, PinholeLayers
-from ._result_widget import form, row
 from ._rows_view import Row, RowsView, give_key
 from ._safe_removal import make_removal_safe
 

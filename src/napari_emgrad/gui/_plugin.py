@@ -4,6 +4,7 @@ import atexit
 import shutil
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,10 @@ import napari
 from napari.utils.notifications import show_info
 
 from .._errors import HolesError
+from ..critical._folder import is_result
 from ..formats._write import write_volume
-from ..volume._job import Progress
-from ..volume._volume import Volume
+from ..volume._job import Job, Progress
+from ..volume._volume import Volume, as_stack
 from ._layers import LayerData, layer_data, stack_of
 from ._messages import confirm_holes, on_gui_thread
 from ._opening import open_layer, run
@@ -25,7 +27,21 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]]:
 
 
 def read(path: str | list[str]) -> list[LayerData]:
+    if isinstance(path, str) and is_result(path):
+        from ..critical._case import Case
+        from ._critical_layer import critical_layer_data
+
+        layer = run("Opening", lambda _: critical_layer_data(Case.open(path)))
+        _open_widget("Segmentation review")
+        return [layer]
     return [open_layer(path)]
+
+
+def write_critical(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
+    from ._critical_layer import save_layer
+
+    run("Saving", lambda report: save_layer(path, meta["metadata"], report))
+    return [path]
 
 
 def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
@@ -67,6 +83,32 @@ def scans_with_pin_holes() -> list[LayerData]:
     show_info(hints[0])
     _open_widget("Pin-hole alignment")
     return [layer]
+
+
+def segmentation_with_errors() -> list[LayerData]:
+    def work(progress: Progress) -> list[LayerData]:
+        from ..critical._case import Case
+        from ..critical._find import Settings
+        from ..critical._labels import Pair
+        from ..simulate._segmentation import imaged_tubes
+        from ._critical_layer import critical_layer_data
+
+        image, *labels = imaged_tubes()
+        truth, prediction = (
+            Volume(replace(as_stack(array), name=name))
+            for array, name in zip(labels, ("truth", "prediction"), strict=True)
+        )
+        case = Case.find(Pair.of(truth, prediction, None), Settings(), Job(progress=progress), None)
+        return [
+            (image, {"name": "neurites"}, "image"),
+            (labels[0], {"name": "truth"}, "labels"),
+            (labels[1], {"name": "prediction"}, "labels"),
+            critical_layer_data(case),
+        ]
+
+    layers = run("Generating", work)
+    _open_widget("Segmentation review")
+    return layers
 
 
 def _open_widget(name: str) -> None:

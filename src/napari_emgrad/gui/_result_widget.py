@@ -7,36 +7,17 @@ import napari
 import numpy as np
 from magicgui.widgets import ComboBox, Container, PushButton
 from napari.layers import Image, Layer
-from qtpy.QtWidgets import QLabel
 
 from .._errors import EmgradError
 from ..volume._volume import Volume, as_stack
 from ._export import export_volume
 from ._job_panel import JobPanel, ask_for_output
 from ._layers import opened_stack, stack_of
+from ._placement import move_corner, placed_like
 from ._safe_removal import make_removal_safe
 
 NO_LAYER = "Open a stack first, or try File > Open Sample."
-_COPIED_PROPERTIES = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
-_FONT_ALLOWANCE = 1.15  # napari's font is larger than the one that is measured
 _OWNER_KEY = "emgrad_widget"
-
-
-def row(*widgets: Any) -> Container:
-    container: Container = Container(widgets=widgets, layout="horizontal", labels=False)
-    container.margins = (0, 0, 0, 0)
-    return container
-
-
-def form(*widgets: Any) -> Container:
-    container: Container = Container(widgets=widgets)
-    container.margins = (0, 0, 0, 0)
-    names = {widget.label for widget in widgets}
-    labels = [label for label in container.native.findChildren(QLabel) if label.text() in names]
-    width = round(_FONT_ALLOWANCE * max(label.sizeHint().width() for label in labels))
-    for label in labels:
-        label.setStyleSheet(f"min-width: {width}px")  # napari's style resets a plain minimum
-    return container
 
 
 class ResultWidget(Container):
@@ -102,8 +83,7 @@ class ResultWidget(Container):
         if layer is not None and layer in self._viewer.layers:
             layer.data, layer.visible = levels, layer.visible or any(corner)
         else:
-            names: tuple[str, ...] = _COPIED_PROPERTIES if original.ndim == 3 else ()
-            names += () if look else ("rgb", "contrast_limits", "colormap", "gamma")
+            names = () if look else ("rgb", "contrast_limits", "colormap", "gamma")
             layer = self._shown[role] = Image(
                 levels,
                 name=f"{original.name} {role}",
@@ -111,6 +91,7 @@ class ResultWidget(Container):
                 cache=False,
                 metadata={_OWNER_KEY: type(self).__name__},
                 **{name: getattr(original, name) for name in names},
+                **placed_like(original),
                 **look,
             )
             self._viewer.add_layer(layer)
@@ -118,8 +99,7 @@ class ResultWidget(Container):
         if original.ndim == 3:
             if (now := opened_stack(original)) is not None:  # an archive may have grown meanwhile
                 corner = np.add(corner, self._origin) - now.origin
-            shift = np.subtract(original.data_to_world(corner), layer.data_to_world((0, 0, 0)))
-            layer.translate = layer.translate + np.linalg.solve(layer.affine.linear_matrix, shift)
+            move_corner(layer, original.data_to_world(corner))
 
     def _remove_layer(self, role: str) -> None:
         if (layer := self._shown.pop(role, None)) is not None and layer in self._viewer.layers:

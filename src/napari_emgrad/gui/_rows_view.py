@@ -7,7 +7,7 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt, Signal
 from qtpy.QtGui import QColor, QKeySequence
 from qtpy.QtWidgets import QAbstractItemView, QShortcut, QTableView, QWidget
 
-Row = tuple[Sequence[str], str]
+Row = tuple[Sequence[str], str | None]
 """Its cells, and the colour of the swatch beside the first."""
 
 
@@ -30,7 +30,7 @@ class _Model(QAbstractTableModel):
         if role == Qt.ItemDataRole.DisplayRole:
             return self.row(index.row())[0][index.column()]
         if role == Qt.ItemDataRole.DecorationRole and index.column() == 0:
-            return QColor(self.row(index.row())[1])
+            return (colour := self.row(index.row())[1]) and QColor(colour)
         return None
 
 

@@ -48,6 +48,44 @@ class Task(QObject):
             self.finished.emit()
 
 
+class LatestTask:
+    """Runs one short piece of work at a time. Of those asked for meanwhile, only the last runs."""
+
+    def __init__(self, on_error: Callable[[str], None]) -> None:
+        self._on_error = on_error
+        self._task: Task | None = None
+        self._next: tuple[Callable[[], Any], Callable[[Any], None]] | None = None
+
+    @property
+    def busy(self) -> bool:
+        return self._task is not None
+
+    def start(self, work: Callable[[], Any], then: Callable[[Any], None]) -> None:
+        if self._task is not None:
+            self._next = work, then
+            return
+        task = self._task = Task(lambda _: work())
+
+        def finish() -> None:
+            following, self._task, self._next = self._next, None, None
+            if following is not None:
+                self.start(*following)
+            elif isinstance(task.state.error, EmgradError):
+                self._on_error(str(task.state.error))
+            elif task.state.error is not None:
+                raise task.state.error
+            elif not task.state.cancelled:
+                then(task.state.result)
+
+        task.finished.connect(finish)
+        task.start()
+
+    def cancel(self) -> None:
+        self._next = None
+        if self._task is not None:
+            self._task.cancel()
+
+
 class _State:
     def __init__(self) -> None:
         self.cancelled = False

@@ -44,6 +44,14 @@ def tubes(shape: Shape, seed: int = 0, filled: float = 0.01) -> tuple[np.ndarray
     return truth, prediction
 
 
+def imaged_tubes() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A picture, dim where the prediction misses; the truth; and the prediction's objects."""
+    truth, prediction = tubes((48, 256, 256), filled=0.015)
+    stain = ndimage.gaussian_filter(70.0 * (truth > 0) + 110.0 * (prediction > 0), 0.9)
+    image = np.random.default_rng(0).normal(25 + stain, 8).clip(0, 255).astype(np.uint8)
+    return image, truth, ndimage.label(prediction, np.ones((3, 3, 3)), np.uint32)[0]
+
+
 def dense_cells(shape: Shape, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Cells with a membrane between them. The prediction's membranes are a voxel off, some are
     missing or wrongly there, and some of its labels meet with none."""
