@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     )
     from .gradient._poisson import solve_poisson
     from .pinholes._align import align_sections
+    from .raycast._render_view import render_view
     from .register._register import register_archive
     from .simulate._microscope import simulate_archive
     from .volume._volume import Volume
@@ -58,6 +59,7 @@ __all__ = [
     "open_volume",
     "read_swc",
     "register_archive",
+    "render_view",
     "score_skeletons",
     "score_voxels",
     "simulate_archive",
@@ -89,6 +91,7 @@ _MODULE_OF = {
     "deflicker": ".gradient._deflicker",
     "open_volume": "._open",
     "register_archive": ".register._register",
+    "render_view": ".raycast._render_view",
     "simulate_archive": ".simulate._microscope",
     "solve_poisson": ".gradient._poisson",
     "watch_archive": ".archive._watch",

@@ -92,6 +92,27 @@ SKELETON_HELP = {
     "min_nodes": "a label merges two skeletons if it covers this many nodes of each",
     "max_gap": "the most background nodes between parts of one label that are forgiven (any)",
 }
+RENDER_MODES = ("max", "min", "translucent", "slice")
+RENDER_MODE = RENDER_MODES[0]
+PICTURE_SIZE, MOST_PICTURE_SIDE = (512, 512), 8192
+OPACITY = ((0.0, 0.0), (1.0, 1.0))
+BLOCK_CACHE = "512MB"
+MOST_FALLBACK = 4
+RENDER_HELP = {
+    "mode": "the brightest or darkest value along each ray, translucent tissue, or one plane",
+    "direction": "where the camera looks, in physical space",
+    "up": "the top of the picture",
+    "size": "of the picture, in pixels",
+    "center": "of the view and the plane, in voxels",
+    "pixel_size": "level-0 x pixels per pixel of the picture; by default everything shows",
+    "perspective": "the vertical field of view in degrees, or 0 for parallel rays",
+    "box": "show only the voxels from the first up to the second",
+    "normal": "of the plane; by default it faces the camera",
+    "thickness": "show only a slab about the plane, in level-0 x pixels",
+    "contrast_limits": "the values that are black and white",
+    "opacity": "points of a curve, from a share of the way between the limits to an opacity",
+    "opacity_depth": "the thickness that has that opacity, in level-0 x pixels",
+}
 CACHE_LIMIT = "50GB"
 WATCH_SECONDS = 0.4
 SIMULATION: dict[str, Any] = {

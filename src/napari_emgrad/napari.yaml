@@ -43,6 +43,9 @@ contributions:
     - id: napari-emgrad.review
       title: Find and review segmentation errors
       python_name: napari_emgrad.gui._review_widget:ReviewWidget
+    - id: napari-emgrad.volume
+      title: View a volume in 3D at full resolution
+      python_name: napari_emgrad.gui._volume_widget:VolumeWidget
     - id: napari-emgrad.write_critical
       title: Save critical components
       python_name: napari_emgrad.gui._plugin:write_critical
@@ -126,6 +129,8 @@ contributions:
   widgets:
     - command: napari-emgrad.archive
       display_name: Tile archive
+    - command: napari-emgrad.volume
+      display_name: 3D view
     - command: napari-emgrad.deflicker
       display_name: Deflicker
     - command: napari-emgrad.filter

@@ -24,17 +24,17 @@ def _share(text: str) -> float:
         raise ArgumentTypeError(f"{text!r} is not a share such as 0.1 or 10%") from None
 
 
-def add_layout(parser: ArgumentParser) -> None:
+def add_layout(parser: ArgumentParser, pixel_flag: str = "--pixel-size") -> None:
     group = parser.add_argument_group("tile layout", "These go before what the metadata says.")
     for name, text in _defaults.LAYOUT_HELP.items():
-        flag = f"--{name.replace('_', '-')}"
+        flag = pixel_flag if name == "pixel_size" else f"--{name.replace('_', '-')}"
         if name in ("snake", "swap_axes", "fetch"):
             group.add_argument(flag, action="store_true", help=text)
         elif name == "flip":
             group.add_argument(flag, choices=_defaults.FLIPS, help=text)
         else:
             kinds: dict[str, Any] = {"columns": int, "overlap": _share, "pixel_size": float}
-            group.add_argument(flag, type=kinds.get(name, str), help=text)
+            group.add_argument(flag, dest=name, type=kinds.get(name, str), help=text)
 
 
 def add_register(parser: ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-from .._defaults import ALIGN_HELP, FILTERS, LAYOUT_HELP, REGISTER_HELP
+from .._defaults import ALIGN_HELP, FILTERS, LAYOUT_HELP, REGISTER_HELP, RENDER_HELP
 from .._errors import EmgradError
 from .._open import open_quietly, open_stack
 from .._progress import format_duration
@@ -215,6 +215,20 @@ def align(options: Namespace) -> None:
     with warnings_as_notes(), show_progress() as progress:
         result = align_sections(options.input, options.output, **settings, progress=progress)
     say(f"Wrote {result.path} in {format_duration(time.monotonic() - start)}. {result}")
+
+
+def render(options: Namespace) -> None:
+    from ..raycast._picture import render_to_file
+
+    start, stack = time.monotonic(), as_stack(_open(options.input, options))
+    settings = {name: getattr(options, f"view_{name}") for name in RENDER_HELP}
+    settings |= _keywords(options, "memory", "workers")
+    given = {name: value for name, value in settings.items() if value is not None}
+    if level := level_of(stack):
+        level.archive.warn_of_hole = lambda _: None  # they are listed at the end
+    with warnings_as_notes(), show_progress() as progress:
+        render_to_file(stack, options.output, options.overwrite, **given, progress=progress)
+    say(f"Wrote {options.output} in {format_duration(time.monotonic() - start)}.")
 
 
 def critical(options: Namespace) -> None:

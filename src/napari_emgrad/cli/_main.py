@@ -3,6 +3,7 @@
 import atexit
 import gc
 import logging
+import re
 import signal
 import sys
 import threading
@@ -13,8 +14,19 @@ from ._console import say
 from ._parser import build_parser
 
 
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the value in `--direction -1,0,0` for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and re.fullmatch(r"--[a-z-]+ -[\d.]+,.*", f"{joined[-1]} {argument}"):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
+    options = build_parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
     # These log what our own error then says better.
     for library in ("tifffile", "imagecodecs"):
         logging.getLogger(library).setLevel(logging.CRITICAL)

@@ -6,6 +6,7 @@ from .. import __version__, _defaults
 from ._archive_flags import ARCHIVE_HELP, add_layout, add_register, add_simulate
 from ._critical_flags import add_critical, add_score
 from ._limit_flags import add_limits
+from ._render_flags import add_render
 
 _INPUT_HELP = (
     "a folder or quoted pattern of slices; a TIFF, MRC, HDF5, .npy or Zarr file; "
@@ -68,13 +69,17 @@ def build_parser() -> ArgumentParser:
 
     add_register(command("register", "Refine the positions of an archive's tiles."))
     _add_align(command("align", "Align scanned sections by their pin holes."))
+    render = command("render", "Ray-cast a volume into a picture.")
+    render.add_argument("input", metavar="IN", help=_INPUT_HELP)
+    add_render(render)
+    _add_reading(render, "--tile-pixel-size")
     add_critical(command("critical", "Find the errors of a segmentation that change topology."))
     add_score(command("score", "Score a segmentation by its voxels and along skeletons."))
     add_simulate(command("simulate", "Write a tile archive, as a microscope would."))
     return parser
 
 
-def _add_reading(parser: ArgumentParser) -> None:
+def _add_reading(parser: ArgumentParser, pixel_flag: str = "--pixel-size") -> None:
     parser.add_argument("--voxel-size", metavar="Z,Y,X", help="in nanometres; overrides the file's")
     parser.add_argument(
         "--keep-colour", action="store_true", help="read RGB as colour even if it looks grey"
@@ -91,7 +96,7 @@ def _add_reading(parser: ArgumentParser) -> None:
         default=_defaults.INTERPOLATION,
         help="for tiles that are not on whole pixels (%(default)s)",
     )
-    add_layout(parser)
+    add_layout(parser, pixel_flag)
 
 
 def _add_job(parser: ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._units import to_nanometres
+from ..archive._contrast import contrast_limits_of
 from ..archive._levels import level_of
-from ..volume._boxes import central_block, grow_in_plane
 from ..volume._lazy import LazyArray, as_dask
 from ..volume._pyramid import overview
 from ..volume._stack import Stack
@@ -22,7 +22,6 @@ LayerData = tuple[Any, dict[str, Any], str]
 # napari's 3D view loads the whole last level into one texture.
 _TEXTURE_SIDE = 2048
 _TEXTURE_VOXELS = 2**25
-_CONTRAST_SAMPLE_VOXELS = 2**20
 # The canvas works in float32, which cannot tell pixels apart much further out.
 _FARTHEST_ORIGIN = 2**19
 
@@ -57,7 +56,7 @@ def layer_data(stack: Stack) -> LayerData:
         "multiscale": True,
         "rgb": len(stack.source.shape) == 4,
         "cache": False,  # we keep a bounded one, and napari's would hold half-loaded views
-        "contrast_limits": _contrast_limits(stack),
+        "contrast_limits": contrast_limits_of(stack),
         "axis_labels": ("z", "y", "x"),
     }
     if origin.any():
@@ -67,21 +66,6 @@ def layer_data(stack: Stack) -> LayerData:
 
 def size_options(stack: Stack) -> dict[str, Any]:
     return {"scale": stack.voxel_size, "units": ("nm",) * 3} if stack.voxel_size else {}
-
-
-def _contrast_limits(stack: Stack) -> tuple[float, float]:
-    source = stack.levels[0].source
-    if source.dtype == np.uint8:
-        return 0, 255
-    block = grow_in_plane(source.chunks, source.shape, _CONTRAST_SAMPLE_VOXELS)
-    level = level_of(stack)  # the middle of an archive may be empty
-    sample = level.sample() if level else source.read(central_block(source.shape, block))
-    values = sample[np.isfinite(sample)]
-    if values.size and values.min() < values.max():
-        return float(values.min()), float(values.max())
-    if source.dtype.kind == "f":
-        return 0, 1
-    return np.iinfo(source.dtype).min, np.iinfo(source.dtype).max
 
 
 def opened_stack(layer: Any) -> Stack | None:

@@ -45,7 +45,7 @@ class Comparison(QWidget):
         self.brightness = brightness
         self.update()
 
-    def paintEvent(self, event: QPaintEvent | None) -> None:  # noqa: N802 (Qt's name)
+    def paintEvent(self, event: QPaintEvent | None) -> None:
         if not self.images:
             return
         painter = QPainter(self)
@@ -99,7 +99,7 @@ class ResidualPlot(QWidget):
         self.setMinimumSize(240, 160)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
 
-    def paintEvent(self, event: QPaintEvent | None) -> None:  # noqa: N802 (Qt's name)
+    def paintEvent(self, event: QPaintEvent | None) -> None:
         logs = np.log10(np.maximum(list(self.residuals), 1e-16))
         if not len(logs):
             return

@@ -1,0 +1,24 @@
+"""Contrast limits from a small sample, for an archive or any other stack."""
+
+import numpy as np
+
+from ..volume._boxes import central_block, grow_in_plane
+from ..volume._stack import Stack
+from ._levels import level_of
+
+_SAMPLE_VOXELS = 2**20
+
+
+def contrast_limits_of(stack: Stack) -> tuple[float, float]:
+    source = stack.levels[0].source
+    if source.dtype == np.uint8:
+        return 0, 255
+    block = grow_in_plane(source.chunks, source.shape, _SAMPLE_VOXELS)
+    level = level_of(stack)  # the middle of an archive may be empty
+    sample = level.sample() if level else source.read(central_block(source.shape, block))
+    values = sample[np.isfinite(sample)]
+    if values.size and values.min() < values.max():
+        return float(values.min()), float(values.max())
+    if source.dtype.kind == "f":
+        return 0, 1
+    return np.iinfo(source.dtype).min, np.iinfo(source.dtype).max
