@@ -26,7 +26,7 @@ def pattern(box):
     """Its periods are no multiples of a block, so a wrong address gives a wrong value."""
     values = _PATTERN
     for axis, side in enumerate(box):
-        values = values.take(np.arange(side.start, side.stop), axis, mode="wrap")
+        values = values.take(np.arange(side.start, side.stop) % values.shape[axis], axis)
     return values
 
 

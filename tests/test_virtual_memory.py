@@ -46,7 +46,7 @@ def drawn(renderer, view, look=LOOK, fallback=0):
     return final_pixels(renderer, Job())
 
 
-@pytest.mark.parametrize(("name", "tiers"), zip(PAPER_SIZES, (1, 1, 2, 2), strict=True))
+@pytest.mark.parametrize(("name", "tiers"), [*zip(PAPER_SIZES, (1, 1, 2, 2), strict=True)])
 def test_the_papers_volumes_have_its_levels_and_small_tables(renderer_of, name, tiers):
     shape, count = PAPER_SIZES[name]
     factors = Hierarchy.of(as_stack(endless(shape))).factors

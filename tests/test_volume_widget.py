@@ -1,7 +1,9 @@
 """The 3D view in a real viewer."""
 
 import gc
+import itertools
 import threading
+import time
 import weakref
 
 import numpy as np
@@ -14,6 +16,7 @@ from qtpy.QtWidgets import QApplication
 import napari_emgrad as eg
 from napari_emgrad.gui import _shader
 from napari_emgrad.gui._layers import layer_data
+from napari_emgrad.raycast._builder import Builder
 from napari_emgrad.volume._volume import as_stack
 
 from archives import add, append, placed, row
@@ -166,6 +169,24 @@ def test_it_follows_an_archive_and_marks_a_hole(viewer, dock, open_view, final, 
     append(tmp_path, row("lost.tif", 2, placed(0, 0)))
     qtbot.waitUntil(lambda: "lost.tif" in widget.jobs.message.value, timeout=30_000)
     assert (final(widget) == (213, 30, 120)).all(axis=2).any()
+
+
+def test_tiles_that_land_faster_than_they_load_still_give_final_pictures(
+    viewer, dock, open_view, qtbot, tmp_path, monkeypatch
+):
+    build = Builder.build
+    monkeypatch.setattr(Builder, "build", lambda *arguments: time.sleep(1) or build(*arguments))
+    add(tmp_path, "a.tif", 0, placed(0, 0), np.full((64, 64), 100, np.uint8))
+    viewer.open(tmp_path, plugin="napari-emgrad")
+    dock("Tile archive").follow.value = True
+    widget, places = open_view(), itertools.count(1)
+
+    def move_the_tile_and_look():
+        append(tmp_path, row("a.tif", 0, placed(next(places) / 1000, 0)))
+        return bool(widget.picture and widget.picture.final)
+
+    qtbot.waitUntil(move_the_tile_and_look, timeout=60_000)
+    assert widget.picture.rgb.max() == 100
 
 
 def test_a_failing_driver_gives_way_to_the_cpu(viewer, open_view, final, monkeypatch):

@@ -135,7 +135,7 @@ class ArchiveLevel(FillingSource):
         self.stitcher = Stitcher(
             archive, snapshot, factor, style, lambda _, text: archive.warn_of_hole(text)
         )
-        self._uncached = (
+        self.uncached = (
             Halved(finer) if finer else _Drawn(self.name, shape, self.dtype, self.stitcher.draw)
         )
 
@@ -159,7 +159,7 @@ class ArchiveLevel(FillingSource):
     def _remembered(self, box: Box) -> np.ndarray:
         if not (tiles := self.stitcher.tiles_touching(box)):
             return np.zeros(extent(box) + self.shape[3:], self.dtype)
-        return cached_block(self._contents(box, tiles), lambda: self._uncached.read(box))
+        return cached_block(self._contents(box, tiles), lambda: self.uncached.read(box))
 
     def _contents(self, box: Box, tiles: list[Placement]) -> Hashable:
         snapshot, version, digest = self.snapshot, self.archive.files.version, hashlib.sha256()

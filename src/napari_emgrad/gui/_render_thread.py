@@ -20,7 +20,7 @@ from ._shader import ShaderCaster, offscreen_surface
 BACK_ENDS = AUTOMATIC, OPENGL, CPU = ("automatic", "OpenGL", "CPU")
 _DRAG_SECONDS, _LOADING_SECONDS = 0.03, 0.1
 _SECONDS_BETWEEN_SKETCHES = 0.25
-_SECONDS_TO_KEEP_A_PICTURE = 2  # while new tiles load, so that it does not flicker
+_SECONDS_TO_KEEP_A_PICTURE = 5  # while new tiles load, so that it does not flicker
 _COARSEST_STRIDE = 8
 _BACKING_TIMES = 2
 _RUNNING: list["RenderThread"] = []
@@ -135,10 +135,7 @@ class RenderThread:
         """Until the picture is final, or there is a new request."""
         renderer, sketched = self._renderer, False
         assert renderer is not None
-        if not only_grown:
-            self._next_sketch = 0
-        elif self.picture and self.picture.final and self._next_sketch < time.monotonic():
-            self._next_sketch = time.monotonic() + _SECONDS_TO_KEEP_A_PICTURE
+        self._next_sketch = time.monotonic() + _SECONDS_TO_KEEP_A_PICTURE * only_grown
         settled = renderer.load()
         while not self._stopped:
             settled = settled or renderer.load(0.02)
@@ -148,7 +145,7 @@ class RenderThread:
             if (due or (settled and request.dragging)) and not (settled and stride == 1):
                 self._draw(renderer, request, stride)
                 sketched = True
-            if self._asked.is_set() and not (settled and only_grown):
+            if self._asked.is_set():
                 return
             hurried = request.dragging and stride > 1
             if settled and (hurried or self._draw(renderer, request, None)):
@@ -189,7 +186,7 @@ class RenderThread:
             self._seconds_per_ray = sqrt(
                 self._seconds_per_ray * (end - start) / prod(rgb.shape[:2])
             )
-        self._next_sketch = end + _SECONDS_BETWEEN_SKETCHES * bool(stride)
+        self._next_sketch = end + _SECONDS_BETWEEN_SKETCHES
         return True
 
 

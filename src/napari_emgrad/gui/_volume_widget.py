@@ -15,6 +15,7 @@ from qtpy.QtWidgets import QFileDialog
 from .._defaults import RENDER_HELP, RENDER_MODES
 from .._errors import EmgradError
 from .._units import format_bytes, format_shape, parse_bytes
+from ..archive._levels import level_of
 from ..raycast._hierarchy import spacing_of
 from ..raycast._look import Look
 from ..raycast._picture import picture_path, write_picture
@@ -58,6 +59,7 @@ class VolumeWidget(Container):
         self._stack: Stack | None = None
         self._request: Request | None = None
         self.picture: Picture | None = None
+        self._outdated = False
         self.layer = ComboBox(choices=self._choices, tooltip="Its contrast and colours are used.")
         self.mode = ComboBox(
             choices=RENDER_MODES, value="slice", tooltip=RENDER_HELP["mode"].capitalize()
@@ -106,7 +108,7 @@ class VolumeWidget(Container):
 
     def _follow_layer(self) -> None:
         earlier, self._followed, self._stack = self._followed, self.layer.value, None
-        for names, handler in ((_LOOK_EVENTS, self._ask), (_DATA_EVENTS, self._take_data)):
+        for names, handler in ((_LOOK_EVENTS, self._ask), (_DATA_EVENTS, self._data_changed)):
             for name in names:
                 if earlier is not None:
                     getattr(earlier.events, name).disconnect(handler)
@@ -114,9 +116,17 @@ class VolumeWidget(Container):
                     getattr(self._followed.events, name).connect(handler)
         self._take_data()
 
-    def _take_data(self, *_: Any) -> None:
+    def _data_changed(self, *_: Any) -> None:
+        """New tiles wait for the picture in hand, or a fast microscope would never let it end."""
+        self._outdated = True
+        if self._stack is None or level_of(self._stack) is None:
+            self._take_data()
+
+    def _take_data(self) -> None:
+        self._outdated = False
         earlier, self._stack, layer = self._stack, None, self._followed
-        self.jobs.message.value = NO_LAYER if layer is None else ""
+        if earlier is None:
+            self._notes, self.jobs.message.value = [""], NO_LAYER * (layer is None)
         try:
             stack = None if layer is None else stack_of(*layer.as_layer_data_tuple()[:2])
         except EmgradError as error:
@@ -186,12 +196,14 @@ class VolumeWidget(Container):
         if (picture := thread.picture) is not None and picture is not self.picture:
             self.picture = picture
             self.canvas.show_picture(picture.rgb, picture.stride, picture.request.view)
-        self.save_button.enabled = self.is_final
+        self.save_button.enabled = bool(self.picture and self.picture.final)
         if (status := thread.status) is not None:
             self.state.value = self._describe(status, thread.back_end)
             notes = [thread.note, *(f"Hatched: {problem}" for problem in status.problems[:1])]
             if notes != self._notes:
                 self._notes, self.jobs.message.value = notes, "\n".join(filter(None, notes))
+        if self._outdated and self.is_final:
+            self._take_data()
 
     def _describe(self, status: Status, back_end: str) -> str:
         doing = f"{status.pending} blocks pending" if status.pending else "Drawing"
@@ -212,6 +224,8 @@ class VolumeWidget(Container):
 
     def _jump(self) -> None:
         """The same place at the same scale, seen as in 2D."""
+        if self._outdated:
+            self._take_data()
         layer, viewer, canvas = self.layer.value, self._viewer, self.canvas
         corners = np.pad(view_corners(viewer, layer), ((0, 0), (3, 0)))[:, -3:]
         down, right = (axis - viewer.dims.ndim + 3 for axis in viewer.dims.displayed[-2:])

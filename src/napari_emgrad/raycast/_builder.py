@@ -7,6 +7,7 @@ from math import floor, inf, log2
 import numpy as np
 
 from .._errors import EmgradError, reading
+from ..archive._levels import ArchiveLevel
 from ..kernels._raycast import BLOCK, SLOT
 from ..volume._pyramid import Level, halve
 from ..volume._source import Source
@@ -19,7 +20,7 @@ from ._tiles import Tiles
 _VOXELS_READ_AT_ONCE = 2**23
 _MOST_REDUCTION = 8
 _SLACK = 1.02  # stored factors may be ratios of rounded sizes
-_SPARSEST_BATCH = 0.4
+_SPARSEST_BATCH, _BLOCKS_WORTH_A_READ = 0.15, 64
 
 Built = dict[int, Block]
 
@@ -59,7 +60,7 @@ class Builder:
     def build(self, keys: np.ndarray, stopped: Callable[[], bool]) -> Built:
         """Blocks of one level and z. Those that cannot be read come back with their `problem`."""
         area = np.prod(np.ptp(unpack(keys)[:, 2:], axis=0) + 1)
-        if len(keys) < _SPARSEST_BATCH * area:
+        if area > _BLOCKS_WORTH_A_READ and len(keys) < _SPARSEST_BATCH * area:
             return {k: b for part in _quarters(keys) for k, b in self.build(part, stopped).items()}
         built = self._try(keys, stopped)
         return self._narrowed(keys, built, stopped) if isinstance(built, str) else built
@@ -69,19 +70,24 @@ class Builder:
             with reading(self._stack.source.name):
                 return dict(self._cut(keys, stopped))
         except EmgradError as error:
-            if stopped():
-                raise Stopped from error
+            if isinstance(error.__cause__, Stopped):
+                raise Stopped from None
             return str(error)
 
-    def _narrowed(self, keys: np.ndarray, problem: str, stopped: Callable[[], bool]) -> Built:
+    def _narrowed(
+        self, keys: np.ndarray, problem: str, stopped: Callable[[], bool], widespread: bool = False
+    ) -> Built:
         """Closes in on the damage, unless it is everywhere, as with a broken slice."""
         parts = _quarters(keys) if len(keys) > 1 else []
         tries = [self._try(part, stopped) for part in parts]
-        if all(isinstance(built, str) for built in tries) and (len(keys) < 5 or len(parts) < 4):
+        all_fail = all(isinstance(built, str) for built in tries)
+        if not parts or (all_fail and widespread):
             return dict.fromkeys(keys.tolist(), replace(self._absent, problem=problem))
         blocks: Built = {}
         for part, built in zip(parts, tries, strict=True):
-            blocks |= self._narrowed(part, built, stopped) if isinstance(built, str) else built
+            if isinstance(built, str):
+                built = self._narrowed(part, built, stopped, all_fail)
+            blocks |= built
         return blocks
 
     def _cut(self, keys: np.ndarray, stopped: Callable[[], bool]) -> Iterator[tuple[int, Block]]:
@@ -122,19 +128,14 @@ class Builder:
         best = _best_level(self._stack.levels, factor)
         halvings = floor(log2((factor / best.factor)[1:].min() * _SLACK))
         reduction = np.array([1, 2**halvings, 2**halvings])
-        middles, sizes = (
-            factor * (0, 0.5, 0.5) + (0.5, 0, 0),
-            -(-np.array(best.source.shape[:3]) // reduction),
-        )
-        picks = []
-        for axis, indices in enumerate(wanted):
-            places = indices * factor[axis] - grid.inset[axis] + middles[axis]
-            picks.append(
-                (places // (best.factor * reduction)[axis]).astype(int).clip(0, sizes[axis] - 1)
-            )
-        voxels = _resample(best.source, picks, halvings, halve, stopped).astype(
-            self._dtype, copy=False
-        )
+        sizes, steps = -(-np.array(best.source.shape[:3]) // reduction), best.factor * reduction
+        offsets = np.r_[0.5, factor[1:] / 2] - grid.inset
+        picks = [
+            ((wanted[a] * factor[a] + offsets[a]) // steps[a]).astype(int).clip(0, sizes[a] - 1)
+            for a in range(3)
+        ]
+        source = best.source.uncached if isinstance(best.source, ArchiveLevel) else best.source
+        voxels = np.asarray(_resample(source, picks, halvings, halve, stopped), self._dtype)
         voxels = np.moveaxis(voxels[..., :3], 3, 0) if voxels.ndim == 4 else voxels[None]
         gaps = None
         masks = [mask for mask in self._stack.gaps if mask.factor == best.factor]
