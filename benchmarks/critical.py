@@ -1,9 +1,12 @@
 """Time and memory of finding critical components, beside one labelling pass of cc3d.
 
-    python benchmarks/critical.py [speed] [memory]
+    xvfb-run -a python benchmarks/critical.py [speed] [memory] [stepping]
 
 Needs the `bench` extra.
 """
+
+import os
+import time
 
 import cc3d
 import numpy as np
@@ -73,5 +76,40 @@ def memory(folder):
             )
 
 
+@measure.in_temporary_folder
+def stepping(folder):
+    import napari
+    from napari.qt import get_qapp
+
+    os.environ["EMGRAD_DATA"] = str(folder)
+    for sections in (1, 100):
+        truth = np.zeros((2 * sections, 200, 200), np.uint8)
+        truth[::2, ::4] = np.arange(200) % 10 < 8
+        prediction = truth * (np.arange(200) % 10 != 3)
+        viewer = napari.Viewer()
+        viewer.add_labels(truth)
+        viewer.add_labels(prediction)
+        widget = viewer.window.add_plugin_dock_widget("napari-emgrad", "Segmentation review")[1]
+
+        def settle(widget=widget):
+            while widget.jobs.busy or widget.review.scene.busy:
+                get_qapp().processEvents()
+                time.sleep(0.001)
+
+        widget.find_button.native.click()
+        settle()
+        press, seconds = next(iter(widget.review.verdicts.values())).native.click, []
+        for _ in range(30):
+            start = time.perf_counter()
+            press()
+            moved = time.perf_counter()
+            settle()
+            seconds.append((moved - start, time.perf_counter() - start))
+        key, shown = 1000 * np.median(seconds, axis=0)
+        rows = len(widget.review.errors.rows)
+        print(f"{rows} rows: {key:.0f} ms to save and move on, {shown:.0f} ms with the highlight")
+        viewer.close()
+
+
 if __name__ == "__main__":
-    measure.run_parts(speed, memory)
+    measure.run_parts(speed, memory, stepping)
