@@ -15,6 +15,7 @@ command = [
     "pytest",
     "--numprocesses=auto",
     "--maxprocesses=4",
+    "--dist=loadgroup",
     *sys.argv[1:],
 ]
 # The one threading layer that every machine has, and the least forgiving.

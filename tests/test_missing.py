@@ -74,9 +74,8 @@ def test_rotated_margins_are_found_to_the_pixel_but_not_dark_tissue(angle, shift
     stack[:, ndimage.binary_erosion(inside, iterations=2) & (noise(inside.shape) < 60)] = fill
     source = as_stack(stack).source
     detector = Margins(source, Job())
-    for box in blocks(whole(stack.shape), block):
-        detector.collect(box, source.read(box))
-    detector.conclude()
+    boxes = blocks(whole(stack.shape), block)
+    detector.conclude([detector.collect(box, source.read(box)) for box in boxes], Job())
     np.testing.assert_array_equal(detector.find(1, np.arange(90), np.arange(100)), ~inside)
 
 

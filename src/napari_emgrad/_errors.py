@@ -9,6 +9,10 @@ class EmgradError(Exception):
     """Bad input, or a job that cannot run. The message names the file, cause and remedy."""
 
 
+class TransientError(EmgradError):
+    """The cause is not in the input, so the same job can go on once it is gone."""
+
+
 class HolesError(EmgradError):
     """An export would have holes. The front ends can offer to go on."""
 
@@ -43,7 +47,7 @@ def reading(name: object) -> Iterator[None]:
         raise EmgradError(f"{name}: too large to decode in this machine's memory.") from error
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _ACCESS_ERRORS:
-            raise EmgradError(
+            raise (TransientError if error.errno == errno.EIO else EmgradError)(
                 f"{name}: cannot be read ({error.strerror}). Check the path and its permissions."
             ) from error
         detail = " ".join(str(error).split())[:200] or type(error).__name__
@@ -56,8 +60,9 @@ def writing(name: object, remedy: str = "choose another place") -> Iterator[None
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise EmgradError(f"{name}: the disk is full. Free some space or {remedy}.") from error
-        raise EmgradError(
+            message = f"{name}: the disk is full. Free some space or {remedy}."
+            raise TransientError(message) from error
+        raise TransientError(
             f"{name}: cannot be written ({error.strerror or error}). Fix that or {remedy}."
         ) from error
 

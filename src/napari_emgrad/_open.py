@@ -3,17 +3,21 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ._defaults import BLENDING, INTERPOLATION
 from ._errors import EmgradError, EmgradWarning, reading
 from ._units import parse_voxel_size
-from .formats._dispatch import PathLike, absolute, open_files
+from .formats._dispatch import PathLike, absolute, open_files, open_url
 from .formats._header import THICKNESS_NOTE
 from .formats._tile_rows import TileList
+from .formats._tile_source import is_url
 from .formats.layouts._find import find_tiles
 from .formats.layouts._options import LayoutOptions
+from .volume._boxes import Shape
+from .volume._source import Source
 from .volume._stack import Stack
 from .volume._volume import Volume, as_stack
 
@@ -39,7 +43,7 @@ def open_volume(
         A folder, a pattern (``"scan/raw_*.tif"``) or a list of TIFF, PNG or JPEG slices; a TIFF,
         MRC, HDF5, NumPy, Zarr or OME-Zarr file; or the folder or metadata file of a tiled
         acquisition. If a file holds several images, continue the path inside it:
-        ``"sample.h5/volumes/raw"``.
+        ``"sample.h5/volumes/raw"``. Zarr may be at a URL that fsspec knows.
     voxel_size : (z, y, x), optional
         In nanometres. Overrides the file's.
     keep_colour : bool
@@ -70,8 +74,10 @@ def open_volume(
         unreadable tile that leaves a hole.
     """
     volume = open_quietly(path, voxel_size, keep_colour, blending, interpolation, **layout)
-    for note in as_stack(volume).notes:
-        warnings.warn(f"{absolute(path)[0]}: {note}", EmgradWarning, stacklevel=2)
+    for note in (stack := as_stack(volume)).notes:
+        warnings.warn(
+            f"{stack.opened_from or absolute(path)[0]}: {note}", EmgradWarning, stacklevel=2
+        )
     return volume
 
 
@@ -85,9 +91,11 @@ def open_quietly(
 ) -> Volume:
     """`open_volume` for front ends, which show the stack's notes in their own way."""
     size = None if voxel_size is None else parse_voxel_size(voxel_size)
-    paths = absolute(where)
-    options = LayoutOptions(**layout)
-    if tiles := find_tiles(paths, options):
+    url = where if isinstance(where, str) and is_url(where) else None
+    paths, options = [] if url else absolute(where), LayoutOptions(**layout)
+    if url:
+        stack, reopen = _portable(partial(open_url, url)), _unchanging
+    elif tiles := find_tiles(paths, options):
         stack, reopen = _open_archive(tiles, options, keep_colour, blending, interpolation)
     elif given := [
         name for name, value in vars(options).items() if value is not None and value is not False
@@ -102,7 +110,7 @@ def open_quietly(
     def sized(stack: Stack) -> Stack:
         settled = size or stack.source.shape[0] == 1
         notes = tuple(note for note in stack.notes if note != THICKNESS_NOTE or not settled)
-        named = str(paths[0]) if len(paths) == 1 else None
+        named = url or (str(paths[0]) if len(paths) == 1 else None)
         return replace(stack, voxel_size=size or stack.voxel_size, notes=notes, opened_from=named)
 
     return Volume(sized(stack), lambda: (changed := reopen()) and sized(changed))
@@ -135,16 +143,41 @@ def _open_archive(
 
 
 def _open_files(paths: list[Path], keep_colour: bool) -> tuple[Stack, Reopen]:
-    stack = open_files(paths, keep_colour)
+    open_ = partial(open_files, paths, keep_colour)
+    stack = _portable(open_)
     stamp = _stamp(stack)
 
     def reopen() -> Stack | None:
         nonlocal stamp
-        current = open_files(paths, keep_colour)
+        current = _portable(open_)
         before, stamp = stamp, _stamp(current)
         return None if stamp == before else current
 
     return stack, reopen
+
+
+def _unchanging() -> Stack | None:
+    return None
+
+
+def _portable(open_: Callable[[], Stack]) -> Stack:
+    """Workers open the files for themselves."""
+    stack = open_()
+    for index, source in enumerate(_sources(stack)):
+        source.reopen = partial(_reopened, open_, index, source.shape, source.dtype)
+        source.portable = True
+    return stack
+
+
+def _sources(stack: Stack) -> list[Source]:
+    return [stack.source, *(level.source for level in stack.levels)]
+
+
+def _reopened(open_: Callable[[], Stack], index: int, shape: Shape, dtype: Any) -> Source:
+    sources = _sources(open_())
+    if [(source.shape, source.dtype) for source in sources[index : index + 1]] != [(shape, dtype)]:
+        raise EmgradError(f"{sources[0].name}: has changed since the job began. Run it again.")
+    return sources[index]
 
 
 def _stamp(stack: Stack) -> int:

@@ -5,7 +5,9 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from ..formats._tile_source import file_of, is_url
 from ..formats._transforms import compose, curved_names
 from ..formats.layouts._options import LayoutOptions
 from ..volume._boxes import Shape
+from ..volume._findings import Finding, record
 from ._adjust import Adjuster
 from ._distortion import Distortion, Folded, distortion_of
 from ._files import TileFiles, Unreadable
@@ -73,6 +76,15 @@ class Archive:
         self._misfits: set[TileKey] = set()
         self._must_read_anew = False
         self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker draws from a snapshot, so it needs no list, and sends its warnings back."""
+        kept = {name: vars(self)[name] for name in ("path", "identity", "files", "headers")}
+        return kept | {"warn": str, "warn_of_hole": partial(record, "warning"), "_misfits": set()}
+
+    def take_up(self, finding: Finding) -> None:
+        if finding[0] == "warning":
+            self.warn_of_hole(finding[1])
 
     def refresh(self) -> bool:
         """Costs the same however long the list is, unless it was rewritten."""

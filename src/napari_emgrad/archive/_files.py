@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,9 @@ class TileFiles:
         self._changed: set[str] = set()
         self._in_turn: list[str] = []
         self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TileFiles, (self.folder, str, self._fetch), {"mipmaps": self.mipmaps}
 
     def version(self, path: str) -> Hashable:
         """Equal for as long as reading the file gives the same."""

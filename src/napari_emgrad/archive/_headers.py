@@ -45,6 +45,9 @@ class Headers:
         self._probes = _COLOUR_PROBES
         self._usual_size: tuple[int, ...] = (1, 1)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"known": {}}
+
     @property
     def colour(self) -> tuple[int, ...]:
         return self._channels if self.in_colour else ()

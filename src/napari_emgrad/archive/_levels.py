@@ -13,6 +13,7 @@ from ..formats._tile_rows import TileKey
 from ..formats._tiles_writer import TiledSource
 from ..volume._boxes import Box, Shape, blocks, ceil_div, central_block, extent, within
 from ..volume._cache import cached_block
+from ..volume._findings import Finding, record
 from ..volume._job import Job
 from ..volume._pyramid import Halved, Level, pyramid_shapes
 from ..volume._source import FillingSource, Source, check_volume
@@ -39,7 +40,7 @@ def _parts(box: Box, side: int) -> Iterator[Box]:
 
 
 class _Drawn(FillingSource):
-    chunks = (1, 64, 64)
+    chunks, portable = (1, 64, 64), True
 
     def __init__(
         self, name: object, shape: Shape, dtype: np.dtype, draw: Callable[[Box, np.ndarray], None]
@@ -79,7 +80,14 @@ class Stitched(_Drawn, TiledSource):
 
     def _met_hole(self, tile: Placement, message: str) -> None:
         self._note_hole(tile, message)
+        record("hole", *tile.key, message)
         self._archive.warn_of_hole(message)
+
+    def take_up(self, finding: Finding) -> None:
+        if finding[0] == "hole":
+            _, path, section, mask, message = finding
+            self._holes.setdefault((path, section, mask), message)
+            self._archive.warn_of_hole(message)
 
     def holes(self, box: Box | None = None) -> list[str]:
         """Those met by the last `prepare` and since."""

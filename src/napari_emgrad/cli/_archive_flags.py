@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from .. import _defaults
+from ._limit_flags import add_limits
 
 ARCHIVE_HELP = "the folder or metadata file of a tiled acquisition"
 
@@ -50,8 +51,7 @@ def add_register(parser: ArgumentParser) -> None:
         f"and at least {_defaults.LEAST_MAX_SHIFT})",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace OUT/tiles.csv")
-    parser.add_argument("--memory", metavar="SIZE", help="fewer threads run if it is tight")
-    parser.add_argument("--workers", type=int, metavar="N", help="threads (one per core)")
+    add_limits(parser, cluster=True)
     add_layout(parser)
 
 

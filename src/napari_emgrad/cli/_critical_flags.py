@@ -11,7 +11,6 @@ def _add_images(parser: ArgumentParser, truth_help: str) -> None:
     parser.add_argument("prediction", metavar="PREDICTION", help="labels, a mask or probabilities")
     parser.add_argument("--threshold", type=float, help=CRITICAL_HELP["threshold"])
     parser.add_argument("--voxel-size", metavar="Z,Y,X", help="in nanometres; overrides the files'")
-    add_limits(parser)
 
 
 def add_critical(parser: ArgumentParser) -> None:
@@ -32,6 +31,7 @@ def add_critical(parser: ArgumentParser) -> None:
         help=f"{CRITICAL_HELP['min_size']} (%(default)s)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace OUT; decisions are kept")
+    add_limits(parser, cluster=True)
 
 
 def add_score(parser: ArgumentParser) -> None:
@@ -52,3 +52,4 @@ def add_score(parser: ArgumentParser) -> None:
         "--min-nodes", type=int, default=1, metavar="N", help=f"{SKELETON_HELP['min_nodes']} (1)"
     )
     parser.add_argument("--max-gap", type=int, metavar="N", help=SKELETON_HELP["max_gap"])
+    add_limits(parser)

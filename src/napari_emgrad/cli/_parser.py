@@ -10,7 +10,7 @@ from ._render_flags import add_render
 
 _INPUT_HELP = (
     "a folder or quoted pattern of slices; a TIFF, MRC, HDF5, .npy or Zarr file; "
-    "or the folder or metadata file of a tiled acquisition"
+    "the folder or metadata file of a tiled acquisition; or the URL of a Zarr"
 )
 
 
@@ -24,7 +24,7 @@ def _alpha(text: str) -> float | str:
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="emgrad",
-        description="Open, deflicker and save serial-section microscopy volumes of any size.",
+        description="Open, align, deflicker and review serial-section volumes of any size.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"emgrad {__version__}")
@@ -112,7 +112,7 @@ def _add_job(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--allow-holes", action="store_true", help="go on when tiles are absent or unreadable"
     )
-    add_limits(parser)
+    add_limits(parser, cluster=True)
 
 
 def _add_align(parser: ArgumentParser) -> None:

@@ -15,6 +15,7 @@ from ..critical._store import detect_into
 from ..critical._swc import is_swc, read_swc
 from ..volume._job import Job
 from ._console import say, show_progress, warnings_as_notes
+from ._inputs import resumption
 
 
 def _open(path: str, options: Namespace) -> Any:
@@ -28,7 +29,15 @@ def run_critical(options: Namespace) -> None:
     pair = Pair.of(next(images), next(images), options.threshold)
     with warnings_as_notes(), show_progress() as progress:
         job = Job(options.memory, options.workers, progress)
-        found = detect_into(pair, settings, options.output, options.overwrite, job)
+        found = detect_into(
+            pair,
+            settings,
+            options.output,
+            options.overwrite,
+            job,
+            options.scheduler,
+            resumption(options, *pair.stacks),
+        )
     say(f"Wrote {options.output} in {format_duration(time.monotonic() - start)}: {found}.")
 
 

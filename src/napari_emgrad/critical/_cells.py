@@ -10,6 +10,7 @@ from ..kernels._inputs import as_input
 from ..volume._boxes import Shape, ceil_div
 from ..volume._job import Job
 from ..volume._shelf import Shelf
+from ..volume._spread import spread
 from ._blocks import Block
 from ._labels import LabelSource, Pair
 
@@ -52,15 +53,13 @@ def find_cells(
     for source in (pair.truth, pair.prediction):
         source.prepare(job)
     scan = partial(_scan, pair.truth, pair.prediction, rank, shelf)
-    job.run("Comparing", scan, blocks, len(blocks), workers)
+    spread(job, "Comparing", scan, blocks, len(blocks), workers)
     return _join(pair, blocks, shelf, job)
 
 
 def _scan(
     truth: LabelSource, prediction: LabelSource, rank: int, shelf: Shelf, block: Block
 ) -> None:
-    if f"cells-{block.index}" in shelf:
-        return
     images = (as_input(source.read(block.wide)) for source in (truth, prediction))
     starts, spans, labels = _runs.encode(*(i.reshape(-1, i.shape[2]) for i in images))
     height, own = block.height, block.own

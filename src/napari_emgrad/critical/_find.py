@@ -2,16 +2,18 @@
 
 from dataclasses import asdict, dataclass
 from functools import partial
+from math import prod
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._defaults import MIN_SIZE, TEST, TESTS
 from .._errors import EmgradError
+from ..volume._cluster import on_cluster
 from ..volume._job import Job, Progress
 from ..volume._shelf import Shelf
+from ..volume._spread import once, spread
 from ..volume._stack import Stack
 from . import _judge, _local
 from ._blocks import Block, cut, plan_blocks
@@ -48,6 +50,7 @@ def find_critical(
     min_size: int = MIN_SIZE,
     memory: int | str | None = None,
     workers: int | None = None,
+    scheduler: Any = None,
     progress: Progress | None = None,
 ) -> CriticalComponents:
     """Find the errors of a segmentation that split, merge, delete or create an object.
@@ -70,7 +73,7 @@ def find_critical(
         The prediction holds probabilities, and is foreground above this value.
     min_size : int
         With `touching`, smaller fragments are slivers, unless they are a quarter of the object.
-    memory, workers, progress
+    memory, workers, scheduler, progress
         As for `write_volume`.
 
     Returns
@@ -82,16 +85,18 @@ def find_critical(
     Grim, Chandrashekar and Sümbül, AAAI 2025, arXiv:2501.01022.
     """
     settings = Settings(connectivity, test, bool(touching), threshold, min_size)
-    return detect(Pair.of(truth, prediction, threshold), settings, Job(memory, workers, progress))
+    pair, job = Pair.of(truth, prediction, threshold), Job(memory, workers, progress)
+    with on_cluster(job, scheduler, (pair.truth, pair.prediction)):
+        return detect(pair, settings, job)
 
 
-def detect(
-    pair: Pair, settings: Settings, job: Job, folder: Path | None = None
-) -> CriticalComponents:
+def detect(pair: Pair, settings: Settings, job: Job) -> CriticalComponents:
     rank = pair.rank(settings.connectivity)
-    block, workers = plan_blocks(pair, job)
+    fitting, workers = plan_blocks(pair, job)
+    block = tuple(once(job, "block", lambda: fitting))
+    workers = min(workers, max(workers * prod(fitting) // prod(block), 1))
     blocks = cut(pair.shape, block, _local.RIM if settings.test == "local" else 1)
-    shelf = Shelf(0 if folder else job.free_bytes // 4, folder)
+    shelf = Shelf(job.free_bytes // 4, job)
     cells = find_cells(pair, rank, blocks, shelf, job, workers)
     groups = []
     for side in (0, 1):
@@ -143,7 +148,7 @@ def _paint(
         (block, own, of_cells[own], _partners(contacts, own))
         for block, own in zip(blocks, cells.of_blocks, strict=True)
     )
-    job.run("Marking", partial(keep_segments, rank, shelf), items, len(blocks), workers)
+    spread(job, "Marking", partial(keep_segments, rank, shelf), items, len(blocks), workers)
     return Painted("the critical components", pair.shape, blocks, shelf)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._errors import EmgradError
 from .._units import format_shape
 from ..volume._boxes import Box
+from ..volume._findings import Finding
 from ..volume._source import Source
 from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
@@ -25,7 +26,7 @@ class LabelSource(Source):
         size = 1 if threshold is not None else 8 if source.dtype.kind == "f" else 0
         super().__init__(name, source.shape, f"u{size or source.dtype.itemsize}")
         self.chunks, self.compressed = source.chunks, source.compressed
-        self.overhead_bytes = source.overhead_bytes
+        self.overhead_bytes, self.portable = source.overhead_bytes, source.portable
         self.read_cost = 2 + source.read_cost * source.voxel_bytes / self.voxel_bytes
         self.is_mask = mask or threshold is not None
         """Whether its objects are told apart only by what connects."""
@@ -33,6 +34,9 @@ class LabelSource(Source):
 
     def prepare(self, job: Any) -> None:
         self._source.prepare(job)
+
+    def take_up(self, finding: Finding) -> None:
+        self._source.take_up(finding)
 
     def read(self, box: Box) -> np.ndarray:
         values = self._source.read(box)

@@ -9,6 +9,7 @@ from ..kernels._segments import cell_segments, paint
 from ..volume._boxes import Shape, extent
 from ..volume._job import Job
 from ..volume._shelf import Shelf
+from ..volume._spread import spread
 from ._blocks import Block
 from ._cells import Cells
 
@@ -35,7 +36,7 @@ def count_rim_groups(
         for block, own in zip(blocks, cells.of_blocks, strict=True)
     )
     work = partial(_find_groups, shape, rank, side, shelf)
-    job.run("Following rims", work, items, len(blocks), workers)
+    spread(job, "Following rims", work, items, len(blocks), workers)
     owners, shared, total = [], [], 0
     for block in blocks:
         part = shelf.get(f"rims{side}-{block.index}")

@@ -12,7 +12,7 @@ from ._painted import Painted, keep_segments
 
 def cells_of(pair: Pair, job: Job) -> tuple[Cells, list[Block], Shelf]:
     block, workers = plan_blocks(pair, job)
-    blocks, shelf = cut(pair.shape, block, 1), Shelf(job.free_bytes // 4)
+    blocks, shelf = cut(pair.shape, block, 1), Shelf(job.free_bytes // 4, job)
     return find_cells(pair, pair.rank(None), blocks, shelf, job, workers), blocks, shelf
 
 

@@ -36,7 +36,7 @@ def keep_segments(
 class Painted(Source):
     def __init__(self, name: str, shape: Shape, cut: list[Block], shelf: Shelf) -> None:
         super().__init__(name, shape, np.uint32)
-        self._shelf, self._block = shelf, extent(cut[0].box)
+        self._shelf, self._block, self.portable = shelf, extent(cut[0].box), shelf.portable
         self._index = {bounds(block.box): block.index for block in cut}
         self.points = np.empty((0, 3), np.int64)
         """Of ids 1 and up. Where contacts overlap, each still shows at its own point."""

@@ -6,7 +6,9 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +16,10 @@ import pandas as pd
 from .._errors import EmgradError, damaged, reading, writing
 from .._open import open_stack
 from ..formats._dispatch import PathLike, absolute
+from ..formats._identity import Resume
 from ..formats._staging import protect_inputs, staged
 from ..formats._zarr_writer import write_ome_zarr
+from ..volume._cluster import on_cluster
 from ..volume._job import Job
 from ._find import Settings, detect
 from ._folder import result_folder
@@ -33,22 +37,33 @@ _TYPES = (
 
 
 def detect_into(
-    pair: Pair, settings: Settings, path: PathLike, overwrite: bool, job: Job
+    pair: Pair,
+    settings: Settings,
+    path: PathLike,
+    overwrite: bool,
+    job: Job,
+    scheduler: Any = None,
+    resume: Resume | None = None,
 ) -> CriticalComponents:
     inputs = [path for stack in pair.stacks for path in stack.input_paths()]
-    with _replacing(absolute(path)[0], inputs, overwrite) as staging:
+    with (
+        _replacing(absolute(path)[0], inputs, overwrite, job, resume) as staging,
+        on_cluster(job, scheduler, (pair.truth, pair.prediction), staging.parent),
+    ):
         found = detect(pair, settings, job)
         _write(found, staging, absolute(path)[0], job)
     return found
 
 
 def save(found: CriticalComponents, path: PathLike, overwrite: bool, job: Job) -> None:
-    with _replacing(absolute(path)[0], list(found._stack.input_paths()), overwrite) as staging:
+    with _replacing(absolute(path)[0], list(found._stack.input_paths()), overwrite, job) as staging:
         _write(found, staging, absolute(path)[0], job)
 
 
 @contextmanager
-def _replacing(path: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[Path]:
+def _replacing(
+    path: Path, inputs: Sequence[Path], overwrite: bool, job: Job, resume: Resume | None = None
+) -> Iterator[Path]:
     """Whatever else the old folder holds, such as decisions, goes into the new one."""
     with writing(path):
         protect_inputs(path, inputs)
@@ -61,11 +76,14 @@ def _replacing(path: Path, inputs: Sequence[Path], overwrite: bool) -> Iterator[
         elif path.is_file() or any(e.name != DECISIONS_NAME for e in path.glob("*")):
             raise EmgradError(f"{path}: holds something else. Choose another name.")
         path.parent.mkdir(parents=True, exist_ok=True)
-    with staged(path) as staging:
+    with staged(path, job, resume) as staging:
         yield staging
         for entry in path.glob("*"):
-            if not (staging / entry.name).exists():
-                (shutil.copytree if entry.is_dir() else shutil.copy2)(entry, staging / entry.name)
+            if entry.name not in (FACTS_NAME, _TABLE_NAME, _LABELS_NAME):
+                copy = (
+                    partial(shutil.copytree, dirs_exist_ok=True) if entry.is_dir() else shutil.copy2
+                )
+                copy(entry, staging / entry.name)
 
 
 def _write(found: CriticalComponents, staging: Path, home: Path, job: Job) -> None:

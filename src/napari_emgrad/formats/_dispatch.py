@@ -42,6 +42,16 @@ def open_files(paths: list[Path], keep_colour: bool) -> Stack:
     )
 
 
+def open_url(url: str) -> Stack:
+    from ._remote import remote_store
+    from ._zarr import open_zarr
+
+    url = url.rstrip("/")
+    with reading(url):
+        stack = open_zarr(url, remote_store(url))
+    return replace(stack, name=url.rpartition("/")[2].removesuffix(".zarr").removesuffix(".ome"))
+
+
 def _open_path(path: Path, keep_colour: bool) -> tuple[Path, Stack]:
     """The stack, and the file or folder that holds it."""
     if path.name in (*ZARR_MARKERS, ".zattrs"):

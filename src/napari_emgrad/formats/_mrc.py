@@ -1,5 +1,6 @@
 """Reading and writing MRC files. Rows keep the file's order, as in mrcfile."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from .._units import to_nanometres
 from ..volume._boxes import Box
 from ..volume._job import Job
 from ..volume._raw import RawArray
+from ..volume._source import Source
+from ..volume._spread import spread_blocks
 from ..volume._stack import Stack
 from ._header import decode_record, encode_record, make_record, stack_details
 
@@ -85,19 +88,19 @@ def write_mrc(stack: Stack, path: Path, job: Job) -> None:
     source, dtype = stack.source, mrc_dtype(stack)
     path.touch()
     target = RawArray(path, _HEADER_BYTES, source.shape, dtype)
-    statistics: list[tuple[float, float, float]] = []
-
-    def copy(box: Box) -> None:
-        data = source.read(box)
-        target.write(box, data)
-        with np.errstate(invalid="ignore"):
-            statistics.append((data.min(), data.max(), data.sum(dtype=np.float64)))
-
-    job.run_blocks("Writing", copy, source.plan(job, work_bytes=dtype.itemsize))
+    plan = source.plan(job, work_bytes=dtype.itemsize)
+    statistics = spread_blocks(job, "Writing", partial(_copy, source, target), plan, source.take_up)
     lows, highs, sums = np.array(statistics, np.float64).T
     mean = sums.sum() / np.prod(source.shape, dtype=float) if np.isfinite(sums).all() else None
     with path.open("r+b") as file:
         file.write(_header(stack, dtype, None if mean is None else (lows.min(), highs.max(), mean)))
+
+
+def _copy(source: Source, target: RawArray, box: Box) -> tuple[float, float, float]:
+    data = source.read(box)
+    target.write(box, data)
+    with np.errstate(invalid="ignore"):
+        return float(data.min()), float(data.max()), float(data.sum(dtype=np.float64))
 
 
 def _header(stack: Stack, dtype: np.dtype, statistics: tuple[float, float, float] | None) -> bytes:

@@ -2,17 +2,22 @@
 
 import os
 import shutil
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import filelock
 
-from .._errors import EmgradError, writing
+from .._errors import EmgradError, HolesError, TransientError, writing
 from .._units import format_bytes
+from ..volume._job import Job
 from ..volume._scratch import free_disk_bytes
+from ..volume._workspace import Workspace
+from ._identity import Resume
 from ._suffixes import PARTIAL_SUFFIX, TIFF_SUFFIXES, ZARR_MARKERS
 
+_SECONDS_WORTH_KEEPING = 60
 _CLUTTER = (".ds_store", "thumbs.db", "desktop.ini")
 
 
@@ -33,7 +38,8 @@ def check_destination(
             path.parent.mkdir(parents=True)
         if not os.access(path.parent, os.W_OK):
             raise PermissionError(13, "Permission denied")
-        if (free := free_disk_bytes(path.parent)) < size:
+        # Unfinished work has taken some of the room already.
+        if (free := free_disk_bytes(path.parent)) < size and not staging_folder(path).exists():
             raise EmgradError(
                 f"{path}: needs up to {format_bytes(size)}, and the disk has {format_bytes(free)} "
                 "free. Free some space or choose another place."
@@ -70,12 +76,18 @@ def _is_volume_folder(path: Path) -> bool:
     )
 
 
-@contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """Yields a path to write to, which becomes `path` only if the block succeeds."""
+def staging_folder(path: Path) -> Path:
     path = path.resolve()
-    staging = path.with_name(path.name + PARTIAL_SUFFIX)
-    new, old = staging / "new", staging / "old"
+    return path.with_name(path.name + PARTIAL_SUFFIX)
+
+
+@contextmanager
+def staged(path: Path, job: Job | None = None, resume: Resume | None = None) -> Iterator[Path]:
+    """Yields a path to write to, which becomes `path` only if the block succeeds.
+
+    With `resume`, the job gets a workspace, which an interruption leaves for the next run.
+    """
+    path, staging = path.resolve(), staging_folder(path)
     with writing(path):
         staging.mkdir(exist_ok=True)
         lock = filelock.FileLock(staging / "lock", blocking=False)
@@ -83,16 +95,59 @@ def staged(path: Path) -> Iterator[Path]:
             lock.acquire()
         except filelock.Timeout:
             raise EmgradError(f"{path}: another job is writing it. Wait for that one.") from None
+        workspace, kept = None, resume is not None
         try:
-            for leftover in (new, old):  # of a job that was killed
-                _remove(leftover)
-            yield new
-            _swap(new, path, old)
+            # Named for the job, since a killed one's tasks may still be running on a cluster.
+            folder = staging / (resume.identity() if resume else uuid.uuid4().hex[:16])
+            workspace = _take_up(folder, resume)
+            if job and resume:
+                job.workspace = workspace
+            try:
+                yield folder / "new"
+            except BaseException as error:
+                if kept := bool(resume) and _worth_keeping(workspace, error):
+                    workspace.pause()
+                raise
+            kept = False
+            workspace.abandon()
+            _swap(folder / "new", path, staging / "old")
         finally:
-            _remove(new)
+            if kept and resume and workspace:
+                resume.tell(
+                    f"The work so far is kept in {staging}. Run the command again to go on."
+                )
+            elif workspace:
+                shutil.rmtree(workspace.folder, ignore_errors=True)
             lock.release()
-            if path.exists() or not old.exists():
+            if not kept and (path.exists() or not (staging / "old").exists()):
                 shutil.rmtree(staging, ignore_errors=True)
+
+
+def _take_up(folder: Path, resume: Resume | None) -> Workspace:
+    workspace = Workspace(folder, journalled=resume is not None)
+    others = [entry for entry in folder.parent.iterdir() if entry.name not in ("lock", folder.name)]
+    for leftover in others:
+        Workspace(leftover, journalled=leftover.is_dir()).abandon()  # should this be cut short
+        _remove(leftover)
+    if resume is None:
+        folder.mkdir()
+        return workspace
+    workspace.open()
+    if workspace.resumed:
+        resume.tell("Resuming the unfinished work.")
+    elif others:
+        resume.tell("Starting anew: the unfinished work there had other inputs or settings.")
+    elif workspace.lost_power:
+        resume.tell("Starting anew: this machine went down, and may have lost some of the work.")
+    return workspace
+
+
+def _worth_keeping(workspace: Workspace, error: BaseException) -> bool:
+    """Bad input has to be changed, which makes it another job."""
+    passing = isinstance(error, KeyboardInterrupt | MemoryError | OSError | TransientError)
+    # Holes can be allowed, which matters once there is much to lose.
+    late_hole = isinstance(error, HolesError) and workspace.seconds > _SECONDS_WORTH_KEEPING
+    return workspace.resumed or (workspace.has_work and (passing or late_hole))
 
 
 def write_atomically(path: Path, data: bytes) -> None:

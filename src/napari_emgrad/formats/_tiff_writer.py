@@ -1,5 +1,6 @@
 """Writing one BigTIFF, or a folder of TIFF slices. Both are uncompressed."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,9 @@ import tifffile
 from ..volume._boxes import Box
 from ..volume._job import Job
 from ..volume._raw import RawArray
+from ..volume._scratch import copy_box
+from ..volume._source import Source
+from ..volume._spread import once, spread, spread_blocks
 from ..volume._stack import Stack
 from ._header import RECORD_KEY, encode_record, make_record
 
@@ -17,33 +21,40 @@ _CLASSIC_TIFF_BYTES = 2**32 - 2**25
 
 def write_bigtiff(stack: Stack, path: Path, job: Job) -> None:
     source = stack.source
-    target = _create(stack, path, source.shape[0], bigtiff=True)
+    offset = once(job, "file", lambda: _create(stack, path, source.shape[0], bigtiff=True))
+    copy = partial(copy_box, source, RawArray(path, offset, source.shape, source.dtype))
     plan = source.plan(job, work_bytes=source.voxel_bytes)
-    job.run_blocks("Writing", lambda box: target.write(box, source.read(box)), plan)
+    spread_blocks(job, "Writing", copy, plan, source.take_up)
 
 
 def write_tiff_folder(stack: Stack, path: Path, job: Job) -> None:
     source = stack.source
     depth = source.shape[0]
-    path.mkdir()
-    slices: dict[int, RawArray] = {}
 
-    def create(z: int) -> None:
-        name = f"z{z:0{max(4, len(str(depth - 1)))}}.tif"
+    def create_all() -> list[int]:
+        path.mkdir(exist_ok=True)
         big = source.nbytes // depth > _CLASSIC_TIFF_BYTES
-        slices[z] = _create(stack, path / name, 1, bigtiff=big)
-
-    def copy(box: Box) -> None:
-        for z, plane in enumerate(source.read(box), box[0].start):
-            slices[z].write((slice(0, 1), *box[1:]), plane)
+        files = (_slice_path(path, z, depth) for z in range(depth))
+        create = partial(_create, stack, depth=1, bigtiff=big)
+        return spread(job, "Creating files", create, files, depth, workers=1)
 
     plan = source.plan(job, work_bytes=source.voxel_bytes)
-    job.run("Creating files", create, range(depth), depth, workers=1)
-    job.run_blocks("Writing", copy, plan)
+    copy = partial(_copy_slices, source, path, once(job, "files", create_all))
+    spread_blocks(job, "Writing", copy, plan, source.take_up)
 
 
-def _create(stack: Stack, path: Path, depth: int, *, bigtiff: bool) -> RawArray:
-    """A file with all its headers, whose pixels can be filled in any order."""
+def _slice_path(folder: Path, z: int, depth: int) -> Path:
+    return folder / f"z{z:0{max(4, len(str(depth - 1)))}}.tif"
+
+
+def _copy_slices(source: Source, folder: Path, offsets: list[int], box: Box) -> None:
+    for z, plane in enumerate(source.read(box), box[0].start):
+        path, shape = _slice_path(folder, z, len(offsets)), (1, *source.shape[1:])
+        RawArray(path, offsets[z], shape, source.dtype).write((slice(0, 1), *box[1:]), plane)
+
+
+def _create(stack: Stack, path: Path, depth: int, *, bigtiff: bool) -> int:
+    """A file with all its headers, whose pixels can be filled in any order, from this offset."""
     source = stack.source
     shape = (depth, *source.shape[1:])
     ome = source.dtype.str[1:] in _OME_DTYPES
@@ -68,4 +79,4 @@ def _create(stack: Stack, path: Path, depth: int, *, bigtiff: bool) -> RawArray:
             **options,
         )
     assert position is not None
-    return RawArray(path, position[0], shape, source.dtype)
+    return int(position[0])

@@ -1,7 +1,7 @@
 """`write_volume`: from a path to the writer of its format."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
@@ -10,11 +10,14 @@ from typing import Any
 from .._defaults import OUTPUT_FORMATS
 from .._errors import EmgradError, HolesError
 from .._units import parse_voxel_size
+from ..volume._cluster import on_cluster
 from ..volume._job import Job, Progress
 from ..volume._pyramid import pyramid_shapes
+from ..volume._scratch import NoRoom
 from ..volume._stack import CHECKING_TILES, Stack
-from ..volume._volume import as_stack
+from ..volume._volume import Volume, as_stack
 from ._dispatch import PathLike
+from ._identity import Resume
 from ._staging import check_destination, staged
 from ._suffixes import MRC_SUFFIXES, PARTIAL_SUFFIX, TIFF_SUFFIXES
 from ._tiles_writer import TiledSource, require_affine, write_tiles_csv
@@ -37,6 +40,7 @@ def write_volume(
     allow_holes: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
+    scheduler: Any = None,
     progress: Progress | None = None,
 ) -> None:
     """Save a volume block by block, with its voxel size and the parameters that made it.
@@ -63,6 +67,9 @@ def write_volume(
         Limit in bytes, or like ``"2GB"``. By default half of the machine's memory.
     workers : int, optional
         Threads. By default one per core.
+    scheduler : str or distributed.Client, optional
+        The address or file of a dask scheduler, whose workers share the storage. By default an
+        active client is used, unless `volume` is in memory. The limits then hold for each worker.
     progress : callable, optional
         Called as ``progress(stage, done, total)``. An exception that it raises cancels the job.
     """
@@ -70,13 +77,56 @@ def write_volume(
     job = Job(memory, workers, progress if allow_holes else refusing_holes(stack, progress))
     if voxel_size is not None:
         stack = replace(stack, voxel_size=parse_voxel_size(voxel_size))
-    destination = plan_output(stack, path, format, overwrite)
-    job.hold(stack.source.resident_bytes)
-    if destination.format != "tiles-csv":
-        stack.source.prepare(job)
-    with staged(destination.path) as staging:
-        _write(stack, staging, destination, job)
-        plan_output(stack, path, format, overwrite, space=False)  # hours may have passed
+    write_result(
+        stack, lambda: Volume(stack), plan_output(stack, path, format, overwrite), job, scheduler
+    )
+
+
+def write_result(
+    stack: Stack,
+    make: Callable[[], Volume],
+    destination: "Destination",
+    job: Job,
+    scheduler: Any = None,
+    resume: Resume | None = None,
+) -> Volume:
+    """Writes what `make` works out from `stack` as part of `job`, under the output's lock."""
+    path, sources = destination.path, [s.source for s in (resume.stacks if resume else [stack])]
+    with staged(path, job, resume) as staging, on_cluster(job, scheduler, sources, staging.parent):
+        if job.workspace:
+            job.workspace.reserved_bytes = _largest_size(stack, destination.format)
+        with job.holding():
+            result = as_stack(volume := _made(make, job))
+        job.hold(result.source.resident_bytes)
+        if destination.format != "tiles-csv":
+            result.source.prepare(job)
+        _write(result, staging, destination, job)
+        # Hours may have passed.
+        plan_output(result, path, destination.format, destination.overwrite, space=False)
+    return volume
+
+
+def _made(make: Callable[[], Volume], job: Job) -> Volume:
+    """If the output's disk has no room for scratch files, only the writing can be resumed."""
+    if (workspace := job.workspace) is None:
+        return make()
+    result = None
+    if not workspace.notes("cramped"):
+        try:
+            with job.holding():
+                result = make()
+        except NoRoom:
+            if workspace.resumed or job.cluster:
+                raise
+            workspace.note("cramped", "value", True)
+            for file in workspace.folder.glob("*-scratch"):
+                file.unlink()
+    if result is None:
+        job.cluster = None
+        with job.privately():
+            result = make()
+    workspace.begin("writing")
+    return result
 
 
 def refusing_holes(stack: Stack, progress: Progress | None) -> Progress:
@@ -99,6 +149,7 @@ def refusing_holes(stack: Stack, progress: Progress | None) -> Progress:
 class Destination:
     path: Path
     format: str
+    overwrite: bool
 
 
 def plan_output(
@@ -119,7 +170,7 @@ def plan_output(
     size = _largest_size(stack, format) if space else 0
     folder = format not in ("bigtiff", "mrc", "tiles-csv")
     check_destination(place, list(stack.input_paths()), size, folder=folder, overwrite=overwrite)
-    return Destination(place, format)
+    return Destination(place, format, overwrite)
 
 
 def _largest_size(stack: Stack, format: str) -> int:

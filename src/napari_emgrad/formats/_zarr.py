@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.storage import LocalStore
 
 from .._errors import EmgradError, damaged
 from .._units import to_nanometres
@@ -39,20 +40,28 @@ def with_fast_codecs(array: zarr.Array) -> zarr.Array:
         return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path))
 
 
-def _open_array(path: Path) -> zarr.Array:
-    array = zarr.open_array(path, mode="r")
+def _for_reading(array: zarr.Array) -> zarr.Array:
     plain = np.dtype(array.dtype).isnative and array.order == "C"  # zarrs fails on the others
-    return with_fast_codecs(array) if plain else array
+    return with_fast_codecs(array) if plain and isinstance(array.store, LocalStore) else array
 
 
 @_quietly()
-def open_zarr(path: Path) -> Stack:
-    node = zarr.open(path, mode="r")
-    if isinstance(node, zarr.Array):
-        return _open_plain(path)
-    if _multiscales(node):
-        return _open_multiscale(path, node)
-    return open_zarr(path / choose_array(path, dict(_images(node, _MAX_DEPTH))))
+def open_zarr(path: Path | str, store: Any = None) -> Stack:
+    """`path` is only the name of a `store` that is given."""
+    try:
+        node = zarr.open(store or path, mode="r")
+    except FileNotFoundError:
+        if store is None:
+            raise
+        raise EmgradError(f"{path}: has no Zarr metadata. Only Zarr opens from a URL.") from None
+    while isinstance(node, zarr.Group) and not _multiscales(node):
+        name = choose_array(path, dict(_images(node, _MAX_DEPTH)))
+        path, node = _inside(path, name), node[name]
+    return _open_plain(path, node) if isinstance(node, zarr.Array) else _open_multiscale(path, node)
+
+
+def _inside(path: Path | str, name: str) -> Path | str:
+    return path / name if isinstance(path, Path) else f"{path}/{name}"
 
 
 def _multiscales(group: zarr.Group) -> Any:
@@ -71,8 +80,8 @@ def _images(group: zarr.Group, depth: int) -> Iterator[tuple[str, tuple[int, ...
             yield from ((f"{name}/{inner}", shape) for inner, shape in _images(member, depth - 1))
 
 
-def _open_plain(path: Path) -> Stack:
-    array = _open_array(path)
+def _open_plain(path: Path | str, stored: zarr.Array) -> Stack:
+    array = _for_reading(stored)
     attributes: Any = array.attrs.asdict()
     names = getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS")
     letters = "".join(str(name)[:1].lower() for name in names or ())
@@ -81,7 +90,7 @@ def _open_plain(path: Path) -> Stack:
     return Stack.of(source, format="Zarr", **stack_details(sizes_from_attributes(attributes)))
 
 
-def _open_multiscale(path: Path, group: zarr.Group) -> Stack:
+def _open_multiscale(path: Path | str, group: zarr.Group) -> Stack:
     multiscale = _multiscales(group)[0]
     axes = [
         axis if isinstance(axis, Mapping) else {"name": axis}
@@ -90,10 +99,10 @@ def _open_multiscale(path: Path, group: zarr.Group) -> Stack:
     letters = "".join("c" if a.get("type") == "channel" else a["name"][:1].lower() for a in axes)
     sources, scales = [], []
     for dataset in multiscale["datasets"]:
-        level_path = path / dataset["path"]
-        if not level_path.is_dir():
+        level_path, level = _inside(path, dataset["path"]), group.get(dataset["path"])
+        if not isinstance(level, zarr.Array):
             raise damaged(path, f"lacks its level {dataset['path']!r}")
-        array = _open_array(level_path)
+        array = _for_reading(level)
         if array.ndim != len(letters):
             raise damaged(level_path, f"has {array.ndim} axes, but its metadata names {letters}")
         sources.append(ArraySource(array, level_path, letters))

@@ -2,7 +2,8 @@
 
 import errno
 import os
-from collections.abc import Sequence
+from functools import partial
+from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from ..volume._boxes import Box, Shape, blocks, ceil_div, within
 from ..volume._job import Job
 from ..volume._pyramid import halve, holds_labels, pyramid_shapes
 from ..volume._source import Source
+from ..volume._spread import once, spread_blocks
 from ..volume._stack import Stack
 from ._header import RECORD_KEY, make_record
 from ._zarr import with_fast_codecs
@@ -37,13 +39,17 @@ def write_ome_zarr(stack: Stack, path: Path, job: Job, *, version: str) -> None:
         shard = _shard_shape(source)
         skipped = 1 if first else 0  # a later pass starts from a level that is written already
         indices = range(first, min(first - skipped + _LEVELS_PER_PASS, len(shapes)))
-        arrays = [
-            _create(path / str(i), shapes[i], source.dtype, shard, skipped + i - first, version)
-            for i in indices
-        ]
-        _write_pass(source, [None] * skipped + arrays, shard, job, stage)
-        source = ArraySource(arrays[-1], path, "czyx"[-len(source.shape) :])
+        paths = [path / str(index) for index in indices]
+        for halvings, (index, place) in enumerate(zip(indices, paths, strict=True), skipped):
+            create = partial(_create, place, shapes[index], source.dtype, shard, halvings, version)
+            once(job, "array", create)
+        shard_bytes = prod(map(min, shard, source.shape)) * source.voxel_bytes
+        plan = source.plan(job, align=shard, extra_bytes=5 * shard_bytes)
+        spread_blocks(job, stage, _Pass(source, paths, skipped, shard), plan, source.take_up)
+        source = _written(paths[-1])
         first, stage = indices.stop, f"Writing level {indices.stop} and up"
+    for torn in filter(Path.is_file, list(path.iterdir())):
+        torn.unlink()
     # Last, so that no reader takes an unfinished store for an image.
     zarr.create_group(
         path, zarr_format=2 if version == "0.4" else 3, attributes=_attributes(stack, version)
@@ -62,7 +68,7 @@ def _shard_shape(source: Source) -> Shape:
 
 def _create(
     path: Path, shape: Shape, dtype: np.dtype, shard: Shape, halvings: int, version: str
-) -> zarr.Array:
+) -> None:
     chunks = (1, *(min(size, _CHUNK_SIDE) for size in shape[1:3]))
     shards = shard[:1] + tuple(
         min(side >> halvings, ceil_div(size, chunk) * chunk)
@@ -83,44 +89,63 @@ def _create(
             "dimension_names": list("czyx"[-len(shape) :]),
             "compressors": ZstdCodec(level=1),
         }
-    return with_fast_codecs(
-        zarr.create_array(
-            path,
-            shape=colour + shape[:3],
-            chunks=(1,) * len(colour) + chunks,
-            dtype=dtype,
-            fill_value=0,
-            **options,
-        )
+    zarr.create_array(
+        path,
+        shape=colour + shape[:3],
+        chunks=(1,) * len(colour) + chunks,
+        dtype=dtype,
+        fill_value=0,
+        overwrite=True,
+        **options,
     )
 
 
-def _write_pass(
-    source: Source, arrays: Sequence[zarr.Array | None], shard: Shape, job: Job, stage: str
-) -> None:
-    def write(box: Box) -> None:
-        block = source.read(box)
-        for part in blocks(box, shard):
+def _written(path: Path) -> Source:
+    array = with_fast_codecs(zarr.open_array(path, mode="r"))
+    source = ArraySource(array, path, "czyx"[-array.ndim :])
+    source.reopen = partial(_written, path)
+    return source
+
+
+class _Pass:
+    """Writes a block to each level, of which the first has been halved `skipped` times."""
+
+    def __init__(self, source: Source, paths: list[Path], skipped: int, shard: Shape) -> None:
+        self._source, self._paths, self._skipped, self._shard = source, paths, skipped, shard
+        self._arrays = [with_fast_codecs(zarr.open_array(path, mode="r+")) for path in paths]
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return _Pass, (self._source, self._paths, self._skipped, self._shard)
+
+    def __call__(self, box: Box) -> None:
+        block = self._source.read(box)
+        for part in blocks(box, self._shard):
             data = block[within(part, box)]
-            for halvings, array in enumerate(arrays):
+            for halvings in range(self._skipped + len(self._paths)):
                 data = halve(data) if halvings else np.ascontiguousarray(data)
-                if array is not None:
+                if (index := halvings - self._skipped) >= 0:
                     corner = (part[0].start, part[1].start >> halvings, part[2].start >> halvings)
-                    _store(array, corner, data)
-
-    shard_bytes = prod(map(min, shard, source.shape)) * source.voxel_bytes
-    job.run_blocks(stage, write, source.plan(job, align=shard, extra_bytes=5 * shard_bytes))
+                    _store(self._arrays[index], self._paths[index], corner, data)
 
 
-def _store(array: zarr.Array, corner: Shape, data: np.ndarray) -> None:
+def _remove_files(array: zarr.Array, path: Path, box: Box) -> None:
+    """Of an earlier try. zarr reads a file at the edge before it writes, and it may be torn."""
+    sides = zip(box, array.shards or array.chunks, strict=True)
+    for place in product(*(range(s.start // size, ceil_div(s.stop, size)) for s, size in sides)):
+        (path / array.metadata.encode_chunk_key(place)).unlink(missing_ok=True)
+
+
+def _store(array: zarr.Array, path: Path, corner: Shape, data: np.ndarray) -> None:
     box = tuple(slice(start, start + size) for start, size in zip(corner, data.shape, strict=False))
     if data.ndim == 4:
-        box, data = (slice(None), *box), np.ascontiguousarray(np.moveaxis(data, 3, 0))
+        box, data = (slice(0, data.shape[3]), *box), np.ascontiguousarray(np.moveaxis(data, 3, 0))
+    _remove_files(array, path, box)
     try:
         array[box] = data
     except RuntimeError as error:  # zarrs reports system errors as text
-        full = f"os error {errno.ENOSPC})" in str(error) or os.strerror(errno.ENOSPC) in str(error)
-        raise OSError(errno.ENOSPC if full else errno.EIO, str(error)) from error
+        codes = (errno.ENOSPC, errno.EDQUOT)
+        told = (c for c in codes if f"os error {c})" in str(error) or os.strerror(c) in str(error))
+        raise OSError(next(told, errno.EIO), str(error)) from error
 
 
 def _attributes(stack: Stack, version: str) -> dict[str, Any]:

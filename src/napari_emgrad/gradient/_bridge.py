@@ -4,7 +4,8 @@ A weighted diffusion on a very coarse grid, in which missing cells are tied only
 slice's flicker. That is continued across the slice's gaps, and the tissue is bridged along z.
 """
 
-from math import ceil
+from functools import partial
+from math import ceil, fsum
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from .. import _defaults
 from ..kernels._missing import bridge_gaps
 from ..volume._boxes import Box, Shape
 from ..volume._job import Job
-from ..volume._scratch import Scratch, slice_sums
+from ..volume._scratch import Scratch, rewriting, slice_sums
 from ..volume._source import Source
+from ..volume._spread import once, spread_blocks
 from ._cells import Cells, Grid
 from ._correction import Correction
 from ._multigrid._setup import Problem
@@ -40,15 +42,15 @@ def fill_gaps(sums: list[Scratch], lost: Scratch, grid: Grid, job: Job) -> None:
     with job.holding(), job.within("Bridging gaps"):
         rough_lost = shrunk(lost, shape, job)
         present = np.prod(shape, dtype=float) - slice_sums(rough_lost, job).sum()
-        for store in sums:
+        for channel, store in enumerate(sums):
             rough = shrunk(store, shape, job)
             mean = slice_sums(rough, job).sum() / max(present, 1e-9)
-            flicker = _flicker(
-                rough, rough_lost, grid[0].pixels * grid[1].pixels, mean, present, job
-            )
+            area, stores = grid[0].pixels * grid[1].pixels, [store]
+            flicker = _flicker(rough, rough_lost, area, mean, present, job)
             _bridge(
-                store, lost, Correction(rough_grid, [flicker], np.ones((1, shape[0]))), mean, job
+                stores, lost, Correction(rough_grid, [flicker], np.ones((1, shape[0]))), mean, job
             )
+            (sums[channel],) = stores
 
 
 def _flicker(
@@ -72,14 +74,14 @@ def _flicker(
         return Terms(0.0, [beta_z, *(tie + _FAINT_TIE for tie in ties)], None, [None, *gradients])
 
     diffused = solve(Problem(sums.name, shape, diffusion), _DIFFUSION, job)
-    totals: list[float] = []
 
-    def add_up(box: Box) -> None:
+    def add_up(box: Box) -> float:
         share, means = cells(box)
-        totals.append(float(np.sum(share * (means - diffused.read(box)), dtype=float)))
+        return float(np.sum(share * (means - diffused.read(box)), dtype=float))
 
-    job.run_blocks("", add_up, sums.plan(job, work_bytes=32))
-    average = float(np.sum(np.sort(totals))) / max(present, 1e-9)
+    plan = sums.plan(job, work_bytes=32)
+    total = once(job, "total", lambda: fsum(spread_blocks(job, "", add_up, plan)))
+    average = total / max(present, 1e-9)
 
     def continuation(box: Box, _: np.dtype) -> Terms:
         share, means = cells(box)
@@ -90,18 +92,25 @@ def _flicker(
     return solve(Problem(sums.name, shape, continuation), _CONTINUATION, job)
 
 
-def _bridge(store: Scratch, lost: Scratch, flicker: Correction, mean: float, job: Job) -> None:
+def _fill(
+    store: Scratch, target: Scratch, lost: Scratch, flicker: Correction, mean: float, box: Box
+) -> None:
+    gaps = np.ascontiguousarray(lost.read(box))
+    if gaps.any():
+        sums, smooth = np.ascontiguousarray(store.read(box)), np.empty_like(gaps)
+        flicker.apply(np.zeros_like(gaps), box, (1, 1, 1), smooth)
+        flat = (len(gaps), -1)
+        bridge_gaps(sums.reshape(flat), gaps.reshape(flat), smooth.reshape(flat), mean)
+        target.write(box, sums)
+    elif target is not store:
+        target.write(box, store.read(box))
+
+
+def _bridge(
+    stores: list[Scratch], lost: Scratch, flicker: Correction, mean: float, job: Job
+) -> None:
+    (store,) = stores
     depth = store.shape[0]
-
-    def fill(box: Box) -> None:
-        gaps = np.ascontiguousarray(lost.read(box))
-        if gaps.any():
-            sums, smooth = np.ascontiguousarray(store.read(box)), np.empty_like(gaps)
-            flicker.apply(np.zeros_like(gaps), box, (1, 1, 1), smooth)
-            flat = (depth, -1)
-            bridge_gaps(sums.reshape(flat), gaps.reshape(flat), smooth.reshape(flat), mean)
-            store.write(box, sums)
-
     plan = job.plan(
         store.name,
         store.shape,
@@ -109,4 +118,5 @@ def _bridge(store: Scratch, lost: Scratch, flicker: Correction, mean: float, job
         align=(depth, 1, 1),
         voxels=2**20 if store.resident_bytes else 2**26,
     )
-    job.run_blocks("", fill, plan)
+    with rewriting(stores, job) as (target,):
+        spread_blocks(job, "", partial(_fill, store, target, lost, flicker, mean), plan)

@@ -1,11 +1,14 @@
 """Gains that give every slice the stack's typical contrast."""
 
+from functools import partial
+
 import numpy as np
 
 from ..volume._boxes import Box, ceil_div
 from ..volume._job import Job
 from ..volume._scratch import Scratch
 from ..volume._source import Source
+from ..volume._spread import spread
 from ._missing import Missing
 
 _SAMPLE_PIXELS = 2**16
@@ -22,7 +25,9 @@ class ContrastSample:
         # Odd, so that it does not fall in step with scan lines or JPEG blocks.
         self._step = int((rows * columns / _SAMPLE_PIXELS) ** 0.5) | 1
         lattice = (depth, ceil_div(rows, self._step), ceil_div(columns, self._step))
-        self.pixels = Scratch(source.name, lattice + source.shape[3:], source.dtype, job)
+        self.pixels = Scratch(
+            source.name, lattice + source.shape[3:], source.dtype, job, lasting=True
+        )
 
     def collect(self, box: Box, data: np.ndarray) -> None:
         step = self._step
@@ -33,26 +38,22 @@ class ContrastSample:
 
     def gains(self, channels: int, missing: Missing, job: Job) -> np.ndarray:
         """Per channel and slice. Blank slices keep a gain of 1."""
-        depth, rows, columns = self.pixels.shape[:3]
-        spreads = np.zeros((channels, depth))
-
-        def measure(z: int) -> None:
-            plane = self.pixels.read((slice(z, z + 1), slice(0, rows), slice(0, columns)))
-            absent = missing.find(
-                z, self._step * np.arange(rows), self._step * np.arange(columns), plane[0]
-            )
-            pixels = plane.reshape(rows * columns, -1)
-            for channel, values in enumerate(
-                (pixels if absent is None else pixels[~absent.ravel()]).T[:channels]
-            ):
-                spreads[channel, z] = _spread(values)
-
-        job.run("Measuring contrast", measure, range(depth), depth)
+        depth, measure = self.pixels.shape[0], partial(self._spreads, channels, missing)
+        spreads = np.array(spread(job, "Measuring contrast", measure, range(depth), depth)).T
         gains = np.ones_like(spreads)
-        for gain, spread in zip(gains, spreads, strict=True):
-            if (measured := spread > 0).any():
-                gain[measured] = np.median(spread[measured]) / spread[measured]
+        for gain, own in zip(gains, spreads, strict=True):
+            if (measured := own > 0).any():
+                gain[measured] = np.median(own[measured]) / own[measured]
         return np.clip(gains, 1 / _LARGEST_GAIN, _LARGEST_GAIN)
+
+    def _spreads(self, channels: int, missing: Missing, z: int) -> list[float]:
+        rows, columns = self.pixels.shape[1:3]
+        plane = self.pixels.read((slice(z, z + 1), slice(0, rows), slice(0, columns)))
+        ys, xs = self._step * np.arange(rows), self._step * np.arange(columns)
+        absent, pixels = missing.find(z, ys, xs, plane[0]), plane.reshape(rows * columns, -1)
+        return list(
+            map(_spread, (pixels if absent is None else pixels[~absent.ravel()]).T[:channels])
+        )
 
 
 def _spread(values: np.ndarray) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from ..kernels._average import Footprints, average_cells, box_footprints
 from ..kernels._interpolate import Taps, add_field, identity_taps, spline_taps
 from ..volume._boxes import Box, blocks, extent, within
+from ..volume._findings import Finding, record
 from ..volume._job import Job
 from ..volume._source import FillingSource, Source
 from ._cells import Cells, Grid
@@ -112,6 +113,8 @@ class Corrected(FillingSource):
         )
         self._original, self._correction, self._factor = original, correction, factor
         self._lock = threading.Lock()
+        self.portable = original.portable and all(field.portable for field in correction.fields)
+        self._nesting: int = getattr(original, "_nesting", 0) + 1
         self._seen = self._clipped = 0
         self._clipped_share: float | None = None
 
@@ -127,8 +130,18 @@ class Corrected(FillingSource):
 
     def read_into(self, box: Box, out: np.ndarray) -> None:
         clipped = self._correction.apply(self._original.read(box), box, self._factor, out)
+        record("clipped", self._nesting, out.size, int(clipped))
+        self._count(out.size, clipped)
+
+    def take_up(self, finding: Finding) -> None:
+        if finding[:2] == ["clipped", self._nesting]:
+            self._count(*finding[2:])
+        else:
+            self._original.take_up(finding)
+
+    def _count(self, seen: int, clipped: int) -> None:
         with self._lock:
-            self._seen += out.size
+            self._seen += seen
             self._clipped += clipped
 
     def clipped_share(self) -> float:

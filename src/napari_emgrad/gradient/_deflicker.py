@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 
 from .. import _defaults
+from ..volume._cluster import on_cluster
 from ..volume._job import Job, Progress
 from ..volume._pyramid import Level
 from ..volume._scratch import Scratch, cache_folder, discarded_on_error, free_disk_bytes
@@ -41,6 +42,7 @@ def deflicker(
     diffuse_only: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
+    scheduler: Any = None,
     progress: Progress | None = None,
 ) -> Deflickered:
     """Remove slice-to-slice flicker, keeping the detail within each slice.
@@ -70,7 +72,7 @@ def deflicker(
         this is None, what no tile of an archive covers is missing too.
     diffuse_only : bool
         Stop after the smoothing, which the paper's Figure 1 shows. Solved at full resolution.
-    memory, workers, progress
+    memory, workers, scheduler, progress
         As for `write_volume`.
 
     Returns
@@ -88,8 +90,14 @@ def deflicker(
     settings = Settings.checked(alpha, beta_z, method, match_contrast, diffuse_only)
     job = Job(memory, workers, progress)
     stack = as_stack(image)
+    nodata = checked_nodata(nodata, stack.source)
+    sources = [part.source for part in (stack, nodata) if isinstance(part, Stack)]
+    with on_cluster(job, scheduler, sources):
+        return deflicker_stack(stack, settings, nodata, job)
+
+
+def deflicker_stack(stack: Stack, settings: Settings, nodata: Nodata, job: Job) -> Deflickered:
     source = stack.source
-    nodata = checked_nodata(nodata, source)
     job.hold(source.resident_bytes)
     source.prepare(job)
     observers: list[Observer] = []
@@ -97,7 +105,7 @@ def deflicker(
         if decoded := _decoded_copy(source, job):
             scratch.append(decoded)
             observers.append(decoded.write)
-        if sample := ContrastSample(source, job) if match_contrast else None:
+        if sample := ContrastSample(source, job) if settings.match_contrast else None:
             scratch.append(sample.pixels)
             observers.append(sample.collect)
         grid = choose_grid(source.shape, settings.cell_width)
@@ -112,6 +120,8 @@ def deflicker(
 
 def _decoded_copy(source: Source, job: Job) -> Scratch | None:
     """Decoding costs more than the filter, so do it once if the system can cache the result."""
+    if job.cluster or (job.workspace and job.workspace.resumed):
+        return None
     if source.compressed and source.nbytes <= min(
         psutil.virtual_memory().available // 2, free_disk_bytes(cache_folder()) // 16
     ):

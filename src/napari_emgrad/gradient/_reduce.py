@@ -1,20 +1,21 @@
 """The one pass over the stack: each slice is averaged down to the cells of a coarse grid."""
 
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import prod
+from functools import partial
+from math import isnan, prod
+from typing import Any
 
 import numpy as np
 
 from .._errors import EmgradError
 from ..volume._boxes import Box, extent, within
 from ..volume._job import Job
-from ..volume._scratch import Scratch, discarded_on_error, slice_sums
+from ..volume._scratch import Scratch, discarded_on_error, rewriting, slice_sums
 from ..volume._source import Source
+from ..volume._spread import spread_blocks
 from ..volume._stack import Stack
 from ._cells import Cells, Grid
-from ._margins import Margins
 from ._missing import Missing, Nodata
 from ._shrink import Piece, Shrinker, shrunk
 
@@ -47,21 +48,31 @@ def reduce_stack(
     """`observers` are shown every voxel once, so that nothing else needs a pass of its own."""
     source = stack.source
     missing = Missing(nodata, source, job, () if nodata is None else stack.gaps)
-    with discarded_on_error([]) as scratch:
-        reducer = _Reducer(source, grid, missing, job, scratch)
-        reducer.read([*observers, *([missing.margins.collect] if missing.margins else [])])
+    reducer = _Reducer(source, grid, missing, observers, job)
+    with discarded_on_error(reducer.stores) as stores:
+        results = spread_blocks(
+            job, "Reading", reducer, reducer.shrinker.plan(job, 3), source.take_up
+        )
+        any_lost, any_nan, collected = zip(*results, strict=True)
+        if any(any_nan):
+            missing.met_nan()
         if missing.margins:
-            reducer.take_out(missing.margins)
-        if reducer.lost is not None:
+            missing.margins.conclude(collected, job)
+        if outlined := bool(missing.margins and missing.margins.fills):
+            plan = job.plan(source.name, source.shape, bytes_per_voxel=20 + reducer.cell_bytes)
+            with rewriting(stores, job) as targets:
+                spread_blocks(job, "Outlining margins", partial(reducer.take_out, targets), plan)
+        *sums, lost = stores
+        if outlined or any(any_lost):
             from ._bridge import fill_gaps  # the multigrid solver takes a while to import
 
-            missing.share = float(slice_sums(reducer.lost, job).sum() / prod(reducer.lost.shape))
-            fill_gaps(reducer.sums, reducer.lost, grid, job)
-            reducer.lost.discard()
+            missing.share = float(slice_sums(lost, job).sum() / prod(lost.shape))
+            fill_gaps(sums, lost, grid, job)
         else:
             missing.gaps = ()
+        lost.retire()
     responses = tuple(map(Cells.averaging_response, grid, pixel_grid(source)))
-    return Reduction(grid, reducer.sums, responses, missing)
+    return Reduction(grid, sums, responses, missing)
 
 
 def coarsened(reduction: Reduction, grid: Grid, job: Job) -> Reduction:
@@ -78,42 +89,37 @@ def coarsened(reduction: Reduction, grid: Grid, job: Job) -> Reduction:
 
 
 class _Reducer:
-    """Sums each cell's pixels that hold data, and the share that is `lost`."""
+    """`stores` get each channel's sums of the pixels that hold data, and the share that is lost."""
 
     def __init__(
-        self, source: Source, grid: Grid, missing: Missing, job: Job, scratch: list[Scratch]
+        self, source: Source, grid: Grid, missing: Missing, observers: Sequence[Observer], job: Job
     ) -> None:
-        self._source, self._missing, self._job, self._scratch = source, missing, job, scratch
-        self._shape = (source.shape[0], grid[0].count, grid[1].count)
-        self._shrinker, self._lock = Shrinker(source, self._shape), threading.Lock()
-        self.sums = [self._new_store() for _ in range(corrected_channels(source))]
-        self.lost: Scratch | None = None
-
-    def _new_store(self) -> Scratch:
-        self._scratch.append(
-            Scratch(self._source.name, self._shape, self._shrinker.dtype, self._job)
+        self._source, self._missing, self._observers = source, missing, observers
+        shape, channels = (
+            (source.shape[0], grid[0].count, grid[1].count),
+            corrected_channels(source),
         )
-        return self._scratch[-1]
+        self.shrinker = Shrinker(source, shape)
+        with discarded_on_error([]) as self.stores:
+            for index in range(channels + 1):
+                kind = {"lasting": True, "lazy": index == channels}
+                self.stores.append(Scratch(source.name, shape, self.shrinker.dtype, job, **kind))
+        self.cell_bytes = sum(store.nbytes for store in self.stores) / prod(source.shape[:3])
 
-    def _add_lost(self, cells: Box, share: np.ndarray) -> None:
-        with self._lock:
-            self.lost = lost = self.lost or self._new_store()
-        lost.write(cells, lost.read(cells) + share)
+    def __call__(self, box: Box) -> tuple[bool, bool, Any]:
+        """Whether any pixel is missing, whether NaN has been met, and what tells of margins."""
+        piece, missing = self.shrinker.piece(box), self._missing
+        data = self._source.read(piece.pixels)
+        own = data[within(box, piece.pixels)]
+        for observe in self._observers:
+            observe(box, own)
+        collected = missing.margins.collect(box, own) if missing.margins else None
+        any_lost = 0 not in extent(piece.cells) and self._sum(piece, data)
+        return any_lost, missing.value is not None and isnan(missing.value), collected
 
-    def read(self, observers: Sequence[Observer]) -> None:
-        def reduce(box: Box) -> None:
-            piece = self._shrinker.piece(box)
-            data = self._source.read(piece.pixels)
-            for observe in observers:
-                observe(box, data[within(box, piece.pixels)])
-            if 0 not in extent(piece.cells):
-                self._sum(piece, data)
-
-        self._job.run_blocks("Reading", reduce, self._shrinker.plan(self._job, copies=3))
-
-    def _sum(self, piece: Piece, data: np.ndarray, *, again: bool = False) -> None:
+    def _sum(self, piece: Piece, data: np.ndarray, *, again: bool = False) -> bool:
         mask = self._missing_at_sight(piece.pixels, data)
-        for channel, store in enumerate(self.sums):
+        for channel, store in enumerate(self.stores[:-1]):
             values = data[..., channel] if data.ndim == 4 else data
             block = piece.average(values if mask is None else np.where(mask, 0, values))
             if data.dtype.kind == "f" and not (finite := np.isfinite(block).all(axis=(1, 2))).all():
@@ -126,8 +132,8 @@ class _Reducer:
                 )
             store.write(piece.cells, block)
         if mask is not None:
-            self._add_lost(piece.cells, piece.average(mask.view(np.uint8)))
-        return None
+            self.stores[-1].write(piece.cells, piece.average(mask.view(np.uint8)))
+        return mask is not None
 
     def _missing_at_sight(self, box: Box, data: np.ndarray) -> np.ndarray | None:
         ys, xs = (np.arange(side.start, side.stop) for side in box[1:])
@@ -139,23 +145,23 @@ class _Reducer:
                 mask[index] = found
         return mask
 
-    def take_out(self, margins: Margins) -> None:
+    def take_out(self, targets: list[Scratch], box: Box) -> None:
         """A margin is constant, so its outline tells what it added without reading it again."""
-        margins.conclude()
-
-        def subtract(box: Box) -> None:
-            for z in margins.fills.keys() & range(box[0].start, box[0].stop):
-                piece = self._shrinker.piece((slice(z, z + 1), *box[1:]))
-                ys, xs = (np.arange(side.start, side.stop) for side in piece.pixels[1:])
-                mask = margins.find(z, ys, xs)
-                if mask is not None and 0 not in extent(piece.cells):
-                    if (counted := self._missing.in_gaps(z, ys, xs)) is not None:
-                        mask &= ~counted
-                    share = piece.average(mask.view(np.uint8)[None])
-                    self._add_lost(piece.cells, share)
-                    for store in self.sums if margins.fills[z] else ():
-                        store.write(piece.cells, store.read(piece.cells) - margins.fills[z] * share)
-
-        if margins.fills:
-            plan = self._job.plan(self._source.name, self._source.shape, bytes_per_voxel=20)
-            self._job.run_blocks("Outlining margins", subtract, plan)
+        piece, margins = self.shrinker.piece(box), self._missing.margins
+        assert margins is not None
+        sections = [z for z in range(box[0].start, box[0].stop) if z in margins.fills]
+        if 0 in extent(piece.cells) or (not sections and targets[0] is self.stores[0]):
+            return
+        *sums, lost = blocks = [store.read(piece.cells) for store in self.stores]
+        ys, xs = (np.arange(side.start, side.stop) for side in piece.pixels[1:])
+        for z in sections:
+            mask = margins.find(z, ys, xs)
+            assert mask is not None
+            if (counted := self._missing.in_gaps(z, ys, xs)) is not None:
+                mask &= ~counted
+            share = piece.average(mask.view(np.uint8)[None])[0]
+            lost[z - box[0].start] += share
+            for block in sums if margins.fills[z] else ():
+                block[z - box[0].start] -= margins.fills[z] * share
+        for target, block in zip(targets, blocks, strict=True):
+            target.write(piece.cells, block)

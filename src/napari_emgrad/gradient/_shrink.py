@@ -1,6 +1,7 @@
 """Averaging blocks of slices down to cells, so that no result depends on how a stack is cut."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..volume._boxes import Box, Shape
 from ..volume._job import Job, Plan
 from ..volume._scratch import Scratch, discarded_on_error
 from ..volume._source import Source
+from ..volume._spread import spread_blocks
 
 _BLOCK_VOXELS = 2**25  # large, since the cells on a block's edge read into the next chunks
 
@@ -56,12 +58,12 @@ class Shrinker:
 
 def shrunk(source: Source, shape: Shape, job: Job) -> Scratch:
     shrinker = Shrinker(source, shape)
-
-    def shrink(box: Box) -> None:
-        piece = shrinker.piece(box)
-        out.write(piece.cells, piece.average(source.read(piece.pixels)))
-
-    out = Scratch(source.name, shape, shrinker.dtype, job)
+    out = Scratch(source.name, shape, shrinker.dtype, job, lasting=True)
     with discarded_on_error([out]):
-        job.run_blocks("Preparing", shrink, shrinker.plan(job))
+        spread_blocks(job, "Preparing", partial(_shrink, shrinker, source, out), shrinker.plan(job))
     return out
+
+
+def _shrink(shrinker: Shrinker, source: Source, out: Scratch, box: Box) -> None:
+    piece = shrinker.piece(box)
+    out.write(piece.cells, piece.average(source.read(piece.pixels)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..volume._boxes import Box
 from ..volume._job import Job
-from ..volume._scratch import Scratch, slice_sums
+from ..volume._scratch import Scratch, discarded_on_error, slice_sums
 from ._multigrid._setup import Problem
 from ._multigrid._solver import Change, Options, solve
 from ._multigrid._terms import Terms
@@ -33,16 +33,15 @@ def solve_by_multigrid(
 
     with job.within("Diffusion"):
         diffused = solve(Problem(image.name, image.shape, diffusion), _DIFFUSION, job)
-    image.discard()
+    image.retire()
     diffused.offsets += offsets
     if np.isinf(alpha):
         return diffused
     screening = Problem(
         image.name, image.shape, lambda box, _: Terms(alpha, (0, 1, 1), diffused.read(box))
     )
-    try:
-        with job.within("Screening"):
-            return solve(screening, _SCREENING, job)
-    finally:
-        for array in diffused.scratch:
-            array.discard()
+    with discarded_on_error(diffused.scratch), job.within("Screening"):
+        screened = solve(screening, _SCREENING, job)
+    for array in diffused.scratch:
+        array.retire()
+    return screened

@@ -28,12 +28,15 @@ def on_level(region: Region, factor: int) -> Region:
 
 class Painter:
     def __init__(self, archive: Archive, snapshot: Snapshot) -> None:
-        self.origin = np.array(snapshot.origin[1:])
+        self.archive, self._snapshot, self.origin = archive, snapshot, np.array(snapshot.origin[1:])
 
         def report(_: Placement, message: str) -> None:
             archive.warn_of_hole(message)
 
         self.stitcher = cache(lambda factor: Stitcher(archive, snapshot, factor, Style(), report))
+
+    def __reduce__(self) -> tuple[type, tuple[Archive, Snapshot]]:
+        return Painter, (self.archive, self._snapshot)
 
 
 class Group:

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from math import inf
 from numbers import Real
@@ -19,11 +20,13 @@ from ..formats._dispatch import PathLike, absolute
 from ..formats._staging import check_destination, staged
 from ..formats._tiles_csv import FILE_NAME
 from ..formats._tiles_writer import require_affine, write_tiles_csv
+from ..volume._cluster import on_cluster
 from ..volume._job import Job, Progress
+from ..volume._spread import spread
 from ..volume._volume import as_stack
 from ._groups import Group, Painter, sides
 from ._match import match
-from ._section import moved, register_section, with_even_tones
+from ._section import Sections, moved, register_sections, with_even_tones
 
 _SECTION_PIXELS = 2**17
 _MATCHING_BYTES = 200_000_000  # at most, for the transforms of the largest search
@@ -68,6 +71,7 @@ def register_archive(
     overwrite: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
+    scheduler: Any = None,
     progress: Progress | None = None,
 ) -> Registration:
     """Shift an archive's tiles so that their overlaps agree, and list them in a new ``tiles.csv``.
@@ -88,7 +92,7 @@ def register_archive(
         Give each tile a gain and an offset that make it agree with its neighbours.
     align_sections : bool
         Then shift each section onto the one before.
-    overwrite, memory, workers, progress
+    overwrite, memory, workers, scheduler, progress
         As for `write_volume`. Only the list is ever replaced.
 
     Returns
@@ -104,7 +108,7 @@ def register_archive(
         raise EmgradError(
             f"{stack.source.name}: is not a tile archive, so has nothing to register."
         )
-    sections: dict[int, list[Placement]] = defaultdict(list)
+    sections: Sections = defaultdict(list)
     for tile in level.snapshot.placements():
         sections[tile.key[1]].append(tile)
     require_affine(stack.source.name, (tile for tiles in sections.values() for tile in tiles))
@@ -114,50 +118,55 @@ def register_archive(
     check_destination(out, inputs, size, folder=False, overwrite=overwrite)
 
     job, painter = Job(memory, workers, progress), Painter(level.archive, level.snapshot)
-    each = _MATCHING_BYTES + level.archive.files.largest_decode
-    job.workers = min(job.workers, max(job.free_bytes // each, 1))
-    statuses, misfits, rejected = {}, [], 0
-    for count, z in enumerate(sorted(sections), 1):
-        with job.within(f"Section {count} of {len(sections)}"):
-            section = register_section(painter, sections[z], max_shift, job)
-            sections[z] = (
-                with_even_tones(painter, section.tiles, job) if match_brightness else section.tiles
-            )
-        for tile, matched in zip(section.tiles, section.matched, strict=True):
-            statuses[tile.key] = (
-                "matched" if matched else "unmatched" if section.tiles[1:] else "alone"
-            )
-        misfits += section.misfits.tolist()
-        rejected += section.rejected
-    unaligned = _align(painter, sections, job) if align_sections else []
-
-    tiles = [tile for z in sorted(sections) for tile in sections[z]]
-    with staged(out) as staging:
+    with staged(out) as staging, on_cluster(job, scheduler, [stack.source], staging.parent):
+        each = _MATCHING_BYTES + level.archive.files.largest_decode
+        job.workers = min(job.workers, max(job.free_bytes // each, 1))
+        solved = register_sections(painter, dict(sorted(sections.items())), max_shift, job)
+        sections = {z: section.tiles for z, section in solved.items()}
+        sections = with_even_tones(painter, sections, job) if match_brightness else sections
+        unaligned = _align(painter, sections, job) if align_sections else []
+        statuses = {
+            tile.key: "matched" if matched else "unmatched" if section.tiles[1:] else "alone"
+            for section in solved.values()
+            for tile, matched in zip(section.tiles, section.matched, strict=True)
+        }
+        tiles = [tile for own in sections.values() for tile in own]
         folder, crop = level.archive.files.folder, level.snapshot.crop
         write_tiles_csv(staging, out.parent, tiles, folder, stack.voxel_size, statuses, crop)
         check_destination(out, inputs, 0, folder=False, overwrite=overwrite)
     unmatched = [key[0] for key, status in statuses.items() if status == "unmatched"]
+    misfits = [misfit for section in solved.values() for misfit in section.misfits.tolist()]
+    rejected = sum(section.rejected for section in solved.values())
     misfit = float(np.sqrt(np.mean(np.square(misfits or [0]))))
     return Registration(out, unmatched, unaligned, misfit, len(misfits), rejected)
 
 
-def _align(painter: Painter, sections: dict[int, list[Placement]], job: Job) -> list[int]:
+def _match_sections(painter: Painter, tiles: tuple[list[Placement], ...]) -> Any:
+    first, second = (Group(painter, own) for own in tiles)
+    both = np.array([first.region, second.region])
+    reach = float(sides(np.array([both[:, 0].min(axis=0), both[:, 1].max(axis=0)])).max())
+    return match(first, second, reach, _SECTION_PIXELS)
+
+
+def _align(painter: Painter, sections: Sections, job: Job) -> list[int]:
     """Moves the sections. One that does not match the last is tried on the one before that."""
-    numbers, found = sorted(sections), {}
 
-    def work(pair: tuple[int, int]) -> None:
-        first, second = (Group(painter, sections[z]) for z in pair)
-        both = np.array([first.region, second.region])
-        reach = float(sides(np.array([both[:, 0].min(axis=0), both[:, 1].max(axis=0)])).max())
-        found[pair] = match(first, second, reach, _SECTION_PIXELS)
+    def matches(stage: str, pairs: list[tuple[int, int]]) -> dict[tuple[int, int], Any]:
+        task, items = (
+            partial(_match_sections, painter),
+            ((sections[a], sections[b]) for a, b in pairs),
+        )
+        results = spread(job, stage, task, items, len(pairs), take_up=painter.archive.take_up)
+        return dict(zip(pairs, results, strict=True))
 
-    job.run("Aligning sections", work, pairwise(numbers), len(numbers) - 1)
+    numbers = sorted(sections)
+    found = matches("Aligning sections", list(pairwise(numbers)))
     skips = [
         (a, c)
         for a, b, c in zip(numbers, numbers[1:], numbers[2:], strict=False)
         if not found[b, c]
     ]
-    job.run("Aligning across gaps", work, skips, len(skips))
+    found |= matches("Aligning across gaps", skips)
     earlier = {pair[1]: (pair[0], result.shift) for pair, result in found.items() if result}
     shifts = {numbers[0]: np.zeros(2)}
     for before, z in pairwise(numbers):

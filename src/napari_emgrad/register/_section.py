@@ -1,8 +1,9 @@
-"""Registering the tiles of one section to each other."""
+"""Registering the tiles of each section to each other."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -10,6 +11,7 @@ from scipy.spatial import KDTree
 from .._defaults import LEAST_MAX_SHIFT, MAX_SHIFT_SHARE
 from ..archive._index import Placement
 from ..volume._job import Job
+from ..volume._spread import spread
 from ._groups import Group, Painter, sides
 from ._match import match
 from ._solve import carried_along, components, fit_robustly
@@ -19,6 +21,7 @@ _SHORTEST_SEAM_SHARE = 0.25
 _NEAREST_NEIGHBOURS = 16
 
 Pair = tuple[int, int]
+Sections = dict[int, list[Placement]]
 Measure = TypeVar("Measure")
 
 
@@ -38,49 +41,82 @@ def moved(tile: Placement, shift: np.ndarray) -> Placement:
     return replace(tile, matrix=matrix)
 
 
-def register_section(
-    painter: Painter, tiles: Sequence[Placement], max_shift: float | None, job: Job
+def register_sections(
+    painter: Painter, sections: Sections, max_shift: float | None, job: Job
+) -> dict[int, Section]:
+    regions = {z: _regions(painter, tiles) for z, tiles in sections.items()}
+    side = {z: float(np.median([sides(one).min() for one in own])) for z, own in regions.items()}
+    reaches = {
+        z: max_shift or min(max(MAX_SHIFT_SHARE * length, LEAST_MAX_SHIFT), length / 2)
+        for z, length in side.items()
+    }
+    found, solved = _measure("Matching", match, painter, sections, reaches, job), {}
+    for done, (z, tiles) in enumerate(sections.items()):
+        job.report("Solving", done, len(sections))
+        solved[z] = _solve(tiles, found[z], regions[z].mean(axis=1), side[z])
+    return solved
+
+
+def _regions(painter: Painter, tiles: Sequence[Placement]) -> np.ndarray:
+    return np.array([Group(painter, [tile]).region for tile in tiles])
+
+
+def _solve(
+    tiles: Sequence[Placement], found: dict[Pair, Any], places: np.ndarray, side: float
 ) -> Section:
-    groups = [Group(painter, [tile]) for tile in tiles]
-    side = float(np.median([sides(group.region).min() for group in groups]))
-    reach = max_shift or min(max(MAX_SHIFT_SHARE * side, LEAST_MAX_SHIFT), side / 2)
-    found = _measure("Matching", groups, reach, lambda a, b: match(a, b, reach), job)
     edges = np.array(list(found), int).reshape(-1, 2)
     shifts = np.array([m.shift for m in found.values()]).reshape(-1, 2)
     weights = np.array([max(m.correlation, 0.05) ** 2 / m.factor**2 for m in found.values()])
     solved, kept, misfits = fit_robustly(len(tiles), edges, shifts, weights, side)
-    places = np.array([group.region.mean(axis=0) for group in groups])
     solved = carried_along(solved, places, components(len(tiles), edges[kept]))
     matched = np.isin(np.arange(len(tiles)), edges[kept])
     return Section(list(map(moved, tiles, solved)), matched, misfits[kept], int((~kept).sum()))
 
 
-def with_even_tones(painter: Painter, tiles: Sequence[Placement], job: Job) -> list[Placement]:
-    groups = [Group(painter, [tile]) for tile in tiles]
-    gains, offsets = solve_tones(len(tiles), _measure("Comparing", groups, 0, compare, job))
-    tones = (
-        (g * t.tone[0], g * t.tone[1] + o) for t, g, o in zip(tiles, gains, offsets, strict=True)
-    )
-    return [
-        replace(tile, tone=(float(f"{gain:.6g}"), float(f"{offset:.6g}")))
-        for tile, (gain, offset) in zip(tiles, tones, strict=True)
-    ]
+def with_even_tones(painter: Painter, sections: Sections, job: Job) -> Sections:
+    no_reach = dict.fromkeys(sections, 0.0)
+    found = _measure("Comparing", lambda a, b, _: compare(a, b), painter, sections, no_reach, job)
+    return {
+        z: list(map(_toned, tiles, *solve_tones(len(tiles), found[z])))
+        for z, tiles in sections.items()
+    }
+
+
+def _toned(tile: Placement, gain: float, offset: float) -> Placement:
+    gain, offset = gain * tile.tone[0], gain * tile.tone[1] + offset
+    return replace(tile, tone=(float(f"{gain:.6g}"), float(f"{offset:.6g}")))
 
 
 def _measure(
     stage: str,
-    groups: Sequence[Group],
-    reach: float,
-    measure: Callable[[Group, Group], Measure | None],
+    measure: Callable[[Group, Group, float], Measure | None],
+    painter: Painter,
+    sections: Sections,
+    reaches: dict[int, float],
     job: Job,
-) -> dict[Pair, Measure]:
-    pairs, results = _neighbours(np.array([group.region for group in groups]), reach / 2), {}
+) -> dict[int, dict[Pair, Measure]]:
+    """The neighbours in all sections as one stage, so that no worker waits for a section's end."""
+    pairs = [
+        (z, pair)
+        for z, tiles in sections.items()
+        for pair in _neighbours(_regions(painter, tiles), reaches[z] / 2)
+    ]
+    items = ((sections[z][a], sections[z][b], reaches[z]) for z, (a, b) in pairs)
+    task = partial(_measure_pair, measure, painter)
+    results = spread(job, stage, task, items, len(pairs), take_up=painter.archive.take_up)
+    found: dict[int, dict[Pair, Measure]] = {z: {} for z in sections}
+    for (z, pair), result in zip(pairs, results, strict=True):
+        if result is not None:
+            found[z][pair] = result
+    return found
 
-    def work(pair: Pair) -> None:
-        results[pair] = measure(groups[pair[0]], groups[pair[1]])
 
-    job.run(stage, work, pairs, len(pairs))
-    return {pair: result for pair in pairs if (result := results[pair]) is not None}
+def _measure_pair(
+    measure: Callable[[Group, Group, float], Measure | None],
+    painter: Painter,
+    item: tuple[Placement, Placement, float],
+) -> Measure | None:
+    return measure(Group(painter, item[:1]), Group(painter, item[1:2]), item[2])
 
 
 def _neighbours(regions: np.ndarray, gap: float) -> list[Pair]:

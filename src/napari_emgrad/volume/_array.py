@@ -1,6 +1,7 @@
 """numpy, dask, zarr and HDF5 arrays as sources, whatever their axis order."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ class ArraySource(Source):
                 for axis, size in zip("zyx", self.shape, strict=False)
             )
             self.compressed, self.read_cost = True, 3.0
+        self.portable = isinstance(getattr(getattr(array, "store", None), "root", None), Path)
 
     def read(self, box: Box) -> np.ndarray:
         key: list[int | slice] = [0] * len(self._array.shape)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import islice
 from math import prod
 from numbers import Integral
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import psutil
 
@@ -16,11 +16,16 @@ from .._errors import EmgradError
 from .._units import format_bytes, format_shape, parse_bytes
 from ._boxes import Box, Shape, blocks, ceil_div, count_blocks, whole
 
+if TYPE_CHECKING:
+    from ._cluster import Cluster
+    from ._workspace import Workspace
+
 Progress = Callable[[str, int, int], object]
 Item = TypeVar("Item")
 
 _LIBRARIES_BYTES = 400_000_000  # the interpreter with numba, scipy and zarr loaded
-_HEARTBEAT_SECONDS = 0.2
+HEARTBEAT_SECONDS = 0.2
+_SHARE_OF_A_WORKER = 0.6  # dask pauses a worker at 0.8
 _BLOCK_VOXELS = 2**23
 _SMALLEST_BLOCK_VOXELS = 2**18
 
@@ -44,6 +49,8 @@ class Plan:
     shape: Shape
     block: Shape
     workers: int
+    most_voxels: int
+    """In one block, if no other were in memory."""
 
 
 class Job:
@@ -62,10 +69,35 @@ class Job:
         if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
             raise EmgradError(f"workers must be a whole number from 1 up, not {workers!r}.")
         self.workers = int(workers or available_cores())
+        self.workspace: Workspace | None = None
+        """For a job that is resumable, or on a cluster."""
+        self.cluster: Cluster | None = None
+        self._machines, self._chosen = 1, (memory is not None, workers is not None)
         self._limit = psutil.virtual_memory().total // 2 if memory is None else parse_bytes(memory)
-        self._budget = max(self._limit - _LIBRARIES_BYTES, self._limit // 4)
         self._held = 0
         self._progress, self._phase = progress, ""
+
+    @property
+    def _budget(self) -> int:
+        return max(self._limit - _LIBRARIES_BYTES, self._limit // 4)
+
+    def move_to(
+        self, cluster: "Cluster", all_threads: int, threads: int, memory: int | None
+    ) -> None:
+        """The limits then hold for each worker, and by default are the smallest one's."""
+        self.cluster, self._machines = cluster, ceil_div(all_threads, threads)
+        if memory and not self._chosen[0]:
+            self._limit = min(self._limit, round(_SHARE_OF_A_WORKER * memory))
+        self.workers = min(self.workers, threads) if self._chosen[1] else threads
+
+    @contextmanager
+    def privately(self) -> Iterator[None]:
+        """Inside the context all runs in this process, and nothing is kept for a later run."""
+        shared, self.workspace, self.cluster = (self.workspace, self.cluster), None, None
+        try:
+            yield
+        finally:
+            self.workspace, self.cluster = shared
 
     def hold(self, size: int) -> None:
         """Count memory that stays in use for the whole job."""
@@ -137,11 +169,12 @@ class Job:
             raise self._too_small(name, f"{format_shape(block)} voxels", cost(block))
         workers = min(self.workers, int(self.free_bytes // cost(block)))
         affordable = int((self.free_bytes / workers - extra_bytes) / bytes_per_voxel)
-        balanced = max(prod(shape) // (8 * workers), _SMALLEST_BLOCK_VOXELS)
+        balanced = max(prod(shape) // (8 * workers * self._machines), _SMALLEST_BLOCK_VOXELS)
         for axis in (2, 1, 0):
             times = max(1, min(voxels, affordable, balanced) // prod(block))
             block[axis] = min(block[axis] * times, shape[axis])
-        return Plan(shape, tuple(block), workers)
+        most_voxels = int((self.free_bytes - extra_bytes) / bytes_per_voxel)
+        return Plan(shape, tuple(block), workers, most_voxels)
 
     def run_blocks(self, stage: str, work: Callable[[Box], object], plan: Plan) -> None:
         box = whole(plan.shape)
@@ -154,11 +187,11 @@ class Job:
         items: Iterable[Item],
         total: int,
         workers: int | None = None,
+        done: int = 0,
     ) -> None:
         workers = workers or self.workers
         waiting = iter(items)
         running: set[Future[object]] = set()
-        done = 0
         self.report(stage, done, total)
         pool = ThreadPoolExecutor(workers, thread_name_prefix="emgrad")
         try:
@@ -168,7 +201,7 @@ class Job:
                 }
                 if not running:
                     return
-                finished, running = wait(running, _HEARTBEAT_SECONDS, FIRST_COMPLETED)
+                finished, running = wait(running, HEARTBEAT_SECONDS, FIRST_COMPLETED)
                 for future in finished:
                     future.result()
                 done += len(finished)

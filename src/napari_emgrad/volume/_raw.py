@@ -8,6 +8,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ class RawArray(FillingSource):
         super().__init__(path, shape, dtype)
         self._offset = offset
         self._stored_dtype = np.dtype(dtype)
-        self._open: Opener = opener or (lambda mode: open(path, mode, buffering=0))  # noqa: SIM115
+        self._open: Opener = opener or partial(open, path, buffering=0)
 
     def check_length(self) -> "RawArray":
         length = os.path.getsize(self.name)

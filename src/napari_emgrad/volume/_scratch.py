@@ -5,22 +5,30 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 import platformdirs
 
-from .._errors import EmgradError, writing
+from .._errors import TransientError, writing
 from .._units import format_bytes
-from ._boxes import Box, bounds
+from ._boxes import Box
 from ._job import Job
 from ._raw import RawArray
 from ._source import Source
+from ._spread import spread_blocks
+from ._workspace import Workspace
 
+_ELSEWHERE = "choose another place"
 _REMEDY = "set EMGRAD_CACHE to a folder on another disk"
+
+
+class NoRoom(TransientError):
+    """For scratch files."""
 
 
 def cache_folder() -> Path:
@@ -34,29 +42,64 @@ def free_disk_bytes(path: Path) -> int:
 class Scratch(Source):
     """Zeros at first. What `read` returns may be changed and given back to `write`.
 
-    The file has no name, so it disappears with this object or the process, even after a kill.
+    Its file has no name, so it disappears with this object or the process, even after a kill. One
+    that is `lasting` lies in the job's workspace, if there is one, for workers and later runs.
+    One that is `lazy` takes no room until it is written.
     """
 
     def __init__(
-        self, name: object, shape: Sequence[int], dtype: Any, job: Job, *, share: float = 1
+        self,
+        name: object,
+        shape: Sequence[int],
+        dtype: Any,
+        job: Job,
+        *,
+        share: float = 1,
+        lasting: bool = False,
+        lazy: bool = False,
     ) -> None:
         super().__init__(name, shape, dtype)
         self._data: np.ndarray | RawArray
+        self._home, self._lock = job.workspace if lasting else None, threading.Lock()
+        self._allocate: Callable[[], None] | None = None
+        if self._home is not None:
+            self._data, self.portable = self._lasting_file(self._home, lazy), True
+        elif lazy:
+            self._data = np.broadcast_to(self.dtype.type(0), self.shape)
+            self._allocate = partial(self._take_room, job, share)
+        else:
+            self._take_room(job, share)
+
+    def _take_room(self, job: Job, share: float) -> None:
         if job.try_hold(self.nbytes, share):
             self._data = np.zeros(self.shape, self.dtype)
             self.resident_bytes = self.nbytes
         else:
             self._data = self._create_file()
+        self._allocate = None
+
+    def _require_disk(self, folder: Path, reserved: int, remedy: str) -> None:
+        if (free := max(free_disk_bytes(folder) - reserved, 0)) < self.nbytes:
+            raise NoRoom(
+                f"{folder}: working on {self.name} needs {format_bytes(self.nbytes)} of "
+                f"scratch space, and {format_bytes(free)} is free. Free some or {remedy}."
+            )
+
+    def _lasting_file(self, home: Workspace, lazy: bool) -> RawArray:
+        step = home.next_step("scratch")
+        if not home.notes(step):
+            if not lazy:
+                self._require_disk(home.folder, home.reserved_bytes, _ELSEWHERE)
+            with writing(home.folder), (home.folder / step).open("wb") as file:
+                file.truncate(self.nbytes)
+            home.note(step, "made", True)
+        return RawArray(home.folder / step, 0, self.shape, self.dtype)
 
     def _create_file(self) -> RawArray:
         folder = cache_folder()
         with writing(folder, _REMEDY):
             folder.mkdir(parents=True, exist_ok=True)
-            if (free := free_disk_bytes(folder)) < self.nbytes:
-                raise EmgradError(
-                    f"{folder}: working on {self.name} needs {format_bytes(self.nbytes)} of "
-                    f"scratch space, and {format_bytes(free)} is free. Free some or {_REMEDY}."
-                )
+            self._require_disk(folder, 0, _REMEDY)
             file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
             file.truncate(self.nbytes)
         self._close = weakref.finalize(self, file.close)
@@ -74,7 +117,9 @@ class Scratch(Source):
         return self._data if isinstance(self._data, np.ndarray) else None
 
     def read(self, box: Box) -> np.ndarray:
-        return self._data[box] if isinstance(self._data, np.ndarray) else self._data.read(box)
+        if isinstance(data := self._data, RawArray):
+            return data.read(box)
+        return data[box] if data.flags.writeable else data[box].copy()
 
     def read_into(self, box: Box, out: np.ndarray) -> None:
         if isinstance(self._data, np.ndarray):
@@ -83,18 +128,50 @@ class Scratch(Source):
             self._data.read_into(box, out)
 
     def write(self, box: Box, data: np.ndarray) -> None:
+        with self._lock:
+            if self._allocate:
+                self._allocate()
         if isinstance(self._data, np.ndarray):
             self._data[box] = data  # numpy skips this when `data` is the view that `read` gave
         else:
-            with writing(self._data.name, _REMEDY):
+            with writing(self._data.name, _ELSEWHERE if self.portable else _REMEDY):
                 self._data.write(box, data)
 
     def discard(self) -> None:
         """Free the space now: a traceback or a closure can keep this object alive for long."""
-        if isinstance(self._data, RawArray):
+        if isinstance(self._data, np.ndarray):
+            self._data, self._allocate = np.empty(0), None
+        elif not self.portable:
             self._close()
-        else:
-            self._data = np.empty(0)
+
+    def retire(self) -> None:
+        """Not even a later run needs it."""
+        self.discard()
+        if self.portable and isinstance(self._data, RawArray):
+            Path(self._data.name).unlink(missing_ok=True)
+
+
+@contextmanager
+def rewriting(arrays: list[Scratch], job: Job) -> Iterator[list[Scratch]]:
+    """Where a stage that changes `arrays` writes. Those then take their places in the list.
+
+    They are the same, unless a task may run twice: then it must find its input as it was.
+    """
+    targets = [
+        Scratch(array.name, array.shape, array.dtype, job, lasting=True)
+        if array.portable
+        else array
+        for array in arrays
+    ]
+    yield targets
+    for old, new in zip(arrays, targets, strict=True):
+        if new is not old:
+            old.retire()
+    arrays[:] = targets
+
+
+def copy_box(source: Source, target: "Scratch | RawArray", box: Box) -> None:
+    target.write(box, source.read(box))
 
 
 def cheap_to_reread(source: Source, job: Job, scratch: list[Scratch]) -> Source:
@@ -102,9 +179,9 @@ def cheap_to_reread(source: Source, job: Job, scratch: list[Scratch]) -> Source:
     source.prepare(job)
     if not source.compressed:
         return source
-    copy = Scratch(source.name, source.shape, source.dtype, job, share=0.5)
+    copy = Scratch(source.name, source.shape, source.dtype, job, share=0.5, lasting=True)
     scratch.append(copy)
-    job.run_blocks("Reading", lambda box: copy.write(box, source.read(box)), source.plan(job))
+    spread_blocks(job, "Reading", partial(copy_box, source, copy), source.plan(job), source.take_up)
     return copy
 
 
@@ -121,13 +198,11 @@ def discarded_on_error(arrays: list[Scratch]) -> Iterator[list[Scratch]]:
 
 def slice_sums(source: Source, job: Job) -> np.ndarray:
     """In float64, with a column per channel if there is colour."""
-    parts: list[tuple[Box, np.ndarray]] = []
-
-    def add_up(box: Box) -> None:
-        parts.append((box, source.read(box).sum(axis=(1, 2), dtype=float)))
-
-    job.run_blocks("Measuring", add_up, source.plan(job))
     totals = np.zeros((source.shape[0], *source.shape[3:]))
-    for box, sums in sorted(parts, key=lambda part: bounds(part[0])):  # the same on every run
-        totals[box[0]] += sums
+    for z, sums in spread_blocks(job, "Measuring", partial(_sums, source), source.plan(job)):
+        totals[z : z + len(sums)] += sums
     return totals
+
+
+def _sums(source: Source, box: Box) -> tuple[int, list[Any]]:
+    return box[0].start, source.read(box).sum(axis=(1, 2), dtype=float).tolist()

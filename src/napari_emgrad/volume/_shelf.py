@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import writing
+from ._job import Job
 from ._scratch import cache_folder
 
 Arrays = dict[str, np.ndarray]
@@ -17,17 +18,16 @@ Arrays = dict[str, np.ndarray]
 class Shelf:
     """Keeps up to `room` bytes in memory, and the rest in files."""
 
-    def __init__(self, room: int, folder: Path | None = None) -> None:
-        """Without a `folder`, the files go to the cache and are removed with the shelf."""
-        self._room, self._folder = room, folder
+    def __init__(self, room: int, job: Job) -> None:
+        """In a job's workspace all goes to files. Otherwise those are removed with the shelf."""
+        self._home, self._room, self._folder = job.workspace, room, None
         self._held: dict[str, Arrays] = {}
         self._lock = threading.Lock()
-
-    def __reduce__(self) -> tuple[type, tuple[int, Path | None]]:
-        return Shelf, (0, self._folder)
-
-    def __contains__(self, name: str) -> bool:
-        return name in self._held or bool(self._folder and self._path(name).exists())
+        self.portable = self._home is not None
+        if self._home is not None:
+            self._room, self._folder = -1, self._home.folder / self._home.next_step("shelf")
+            with writing(self._home.folder):
+                self._folder.mkdir(exist_ok=True)
 
     def _path(self, name: str) -> Path:
         with self._lock:

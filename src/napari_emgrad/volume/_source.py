@@ -1,7 +1,7 @@
 """The one interface behind every file, array, pyramid level and filter."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import prod
 from typing import Any
 
@@ -11,6 +11,7 @@ from .._defaults import MAX_SECTIONS, MAX_SIDE
 from .._errors import EmgradError
 from .._units import format_shape
 from ._boxes import Box, Shape, extent, whole
+from ._findings import Finding
 from ._job import Job, Plan, require_memory
 
 
@@ -30,6 +31,10 @@ class Source(ABC):
     worth_prefetching = False
     schedules_reads = False
     """Whether the source spreads a large read over threads by itself."""
+    portable = False
+    """Whether another process can read it, from the same storage."""
+    reopen: "Callable[[], Source] | None" = None
+    """Gives it to another process, if pickling it would not."""
 
     def __init__(self, name: object, shape: Sequence[int], dtype: Any) -> None:
         self.name = str(name)
@@ -48,6 +53,9 @@ class Source(ABC):
 
     def prefetch(self, box: Box) -> None:  # noqa: B027 (optional hook)
         """Make a later read of `box` quick."""
+
+    def take_up(self, finding: Finding) -> None:  # noqa: B027 (optional hook)
+        """What a read met in another process, or in an earlier run."""
 
     def name_section(self, z: int) -> str:
         return f"{self.name}, slice {z}"

@@ -1,7 +1,6 @@
-"""Two ways to repeat the V-cycle. Each step yields the squared norm of the true residual."""
+"""Two ways to repeat the V-cycle. Each step returns the squared norm of the true residual."""
 
-from collections.abc import Iterator
-from itertools import count
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -11,19 +10,31 @@ from ._planes import Planes
 from ._sweep import Sweeper
 
 
-def plain_cycles(cycle: VCycle) -> Iterator[float]:
-    parts: list[float] = []
+class Iteration(ABC):
+    solution: Planes
+    carried: list[Planes]
+    """With `step_energy`, all that one step hands to the next."""
+    step_energy = 0.0
 
-    def measure(_: slice, residual: np.ndarray, *others: np.ndarray) -> None:
-        parts.append(dot(residual.ravel(), residual.ravel()))
-
-    for index in count():
-        cycle.run(from_zero=index == 0, take_residual=measure)
-        yield sum(parts)
-        parts.clear()
+    @abstractmethod
+    def advance(self, *, first: bool) -> float: ...
 
 
-class ConjugateGradients:
+class PlainCycles(Iteration):
+    def __init__(self, cycle: VCycle, finest: Level) -> None:
+        self._cycle, self.solution, self.carried = cycle, finest.solution, [finest.solution]
+
+    def advance(self, *, first: bool) -> float:
+        parts: list[float] = []
+
+        def measure(_: slice, residual: np.ndarray, *others: np.ndarray) -> None:
+            parts.append(dot(residual.ravel(), residual.ravel()))
+
+        self._cycle.run(from_zero=first, take_residual=measure)
+        return sum(parts)
+
+
+class ConjugateGradients(Iteration):
     """With the V-cycle as preconditioner, which then solves for the current residual.
 
     The cycle is not quite symmetric, so each step minimises the energy over its output and the
@@ -35,12 +46,11 @@ class ConjugateGradients:
     ) -> None:
         self._cycle, self._finest, self._sweeper, self._given = cycle, finest, sweeper, given
         self.solution, self._step = vectors
-        self._step_energy = 0.0
-        self._started = False
+        self.carried, self._started = [*vectors, finest.right_side], False
 
-    def __iter__(self) -> Iterator[float]:
-        while True:
-            yield self._update(*self._search())
+    def advance(self, *, first: bool) -> float:
+        self._started = not first
+        return self._update(*self._search())
 
     def _search(self) -> tuple[float, float]:
         """How much to take of the cycle's output, and of the previous step."""
@@ -60,12 +70,12 @@ class ConjugateGradients:
         energy, gain, shared, step_gain = sums
         if not energy > 0:
             return 0.0, 0.0
-        system = np.array([[energy, shared], [shared, self._step_energy]])
-        if energy * self._step_energy - shared**2 > 1e-6 * energy * self._step_energy:
+        system = np.array([[energy, shared], [shared, self.step_energy]])
+        if energy * self.step_energy - shared**2 > 1e-6 * energy * self.step_energy:
             amounts = np.linalg.solve(system, [gain, step_gain])
         else:
             amounts = np.array([gain / energy, 0])
-        self._step_energy = amounts @ system @ amounts
+        self.step_energy = amounts @ system @ amounts
         return float(amounts[0]), float(amounts[1])
 
     def _update(self, of_output: float, of_step: float) -> float:
@@ -93,5 +103,4 @@ class ConjugateGradients:
             load_right_side=loader(self._given),
             take_residual=keep,
         )
-        self._started = True
         return sum(parts)

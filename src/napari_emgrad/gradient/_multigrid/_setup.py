@@ -3,12 +3,13 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..._errors import EmgradError
 from ...kernels._transfer import dot
-from ...volume._boxes import Box, Shape, extent, widened, within
+from ...volume._boxes import Box, Shape, blocks, count_blocks, extent, whole, widened, within
 from ...volume._job import Job
 from ._operators import Stored
 from ._planes import Planes
@@ -27,10 +28,24 @@ class Totals:
     """Sums over the problem: `alpha` and `values` per slice, and the squared right sides."""
 
     def __init__(self, depth: int) -> None:
-        self.lock = threading.Lock()
+        self._lock, self._next = threading.Lock(), 0
+        self._early: dict[int, tuple[Any, ...]] = {}
         self.weights = np.zeros(3)
         self.alpha, self.values = np.zeros((2, depth))
         self.start_squares = self.squares = 0.0
+
+    def add(self, index: int, *part: Any) -> None:
+        """In the order of the blocks, so that every run rounds alike."""
+        with self._lock:
+            self._early[index] = part
+            while self._next in self._early:
+                sections, weights, alpha, values, start, squares = self._early.pop(self._next)
+                self.weights += weights
+                self.alpha[sections] += alpha
+                self.values[sections] += values
+                self.start_squares += start
+                self.squares += squares
+                self._next += 1
 
 
 def set_up(
@@ -42,7 +57,8 @@ def set_up(
         flat = data.ravel()
         return dot(flat, flat)
 
-    def assemble(box: Box) -> None:
+    def assemble(numbered: tuple[int, Box]) -> None:
+        index, box = numbered
         wide = widened(box, (1, 1, 1), problem.shape)
         inner, shape = within(box, wide), extent(wide)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -63,12 +79,7 @@ def set_up(
             matrix.write(box, planes[inner[0], :, inner[1], inner[2]])
         weights = [_slice_sums(weight, inner).sum() for weight in terms.weights]
         alpha, values = _slice_sums(terms.alpha, inner), _slice_sums(terms.values, inner)
-        with totals.lock:
-            totals.weights += weights
-            totals.alpha[box[0]] += alpha
-            totals.values[box[0]] += values
-            totals.start_squares += start_squares
-            totals.squares += full_squares
+        totals.add(index, box[0], weights, alpha, values, start_squares, full_squares)
 
     arrays = 30 if matrix is None else 30 + 9 * len(overlapping) + 3 * matrix.plane_count
     plan = job.plan(
@@ -78,7 +89,8 @@ def set_up(
         chunks=(16, 16, problem.shape[2]),
         voxels=2**19,
     )
-    job.run_blocks("Setting up", assemble, plan)
+    grid = whole(plan.shape), plan.block
+    job.run("Setting up", assemble, enumerate(blocks(*grid)), count_blocks(*grid), plan.workers)
     return totals
 
 

@@ -1,6 +1,6 @@
 """Builds the levels of a problem, and cycles until it is solved."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from math import isfinite, prod, sqrt
@@ -15,9 +15,10 @@ from ...volume._boxes import Box, Shape, overlap, whole
 from ...volume._job import Job
 from ...volume._scratch import Scratch, discarded_on_error, slice_sums
 from ...volume._source import FillingSource
+from ._checkpoint import Checkpoint
 from ._coarsening import INTERPOLATING, REPLICATING, Transfer, plan_coarsenings
 from ._cycle import Level, VCycle
-from ._iterations import ConjugateGradients, plain_cycles
+from ._iterations import ConjugateGradients, Iteration, PlainCycles
 from ._operators import Operator, Stored, Uniform
 from ._planes import Planes
 from ._setup import Problem, Totals, set_up
@@ -64,25 +65,34 @@ class Options:
 class Change(FillingSource):
     """The solution minus the problem's start."""
 
-    def __init__(self, planes: Planes, offsets: np.ndarray, residuals: list[float]) -> None:
+    def __init__(
+        self, planes: Planes | Scratch, offsets: np.ndarray, residuals: list[float]
+    ) -> None:
         super().__init__(planes.name, planes.shape, planes.dtype)
-        self._planes, self.offsets = planes, offsets.astype(planes.dtype)
-        self.resident_bytes, self.scratch, self.residuals = (
-            planes.resident_bytes,
-            planes.scratch,
-            residuals,
-        )
+        self.planes, self.offsets, self.residuals = planes, offsets.astype(planes.dtype), residuals
+        self.resident_bytes, self.portable = planes.resident_bytes, planes.portable
+        self.scratch = planes.scratch if isinstance(planes, Planes) else [planes]
 
     def read_into(self, box: Box, out: np.ndarray) -> None:
-        self._planes.read_into(box, out)
+        self.planes.read_into(box, out)
         out += self.offsets[box[0], None, None]
 
 
 def solve(
     problem: Problem, options: Options, job: Job, on_cycle: Callable[[float], object] | None = None
 ) -> Change:
-    with discarded_on_error([]) as scratch, job.holding():
-        change = _Solver(problem, options, job, scratch).solve(on_cycle)
+    checkpoint = None
+    if job.workspace:
+        checkpoint = Checkpoint(problem.name, problem.shape, options.dtype, job, job.workspace)
+    scratch: list[Scratch] = []
+    if not (checkpoint and checkpoint.outcome):
+        with discarded_on_error(scratch), job.holding(), job.privately():
+            change = _Solver(problem, options, job, scratch, checkpoint).solve(on_cycle)
+            if checkpoint:
+                offsets = change.offsets.tolist()
+                checkpoint.finish(change.planes, offsets=offsets, residuals=change.residuals)
+    if checkpoint and (outcome := checkpoint.outcome):
+        change = Change(checkpoint.solution, np.array(outcome["offsets"]), outcome["residuals"])
     for array in scratch:
         if array not in change.scratch:
             array.discard()
@@ -92,8 +102,14 @@ def solve(
 
 class _Solver:
     def __init__(
-        self, problem: Problem, options: Options, job: Job, scratch: list[Scratch]
+        self,
+        problem: Problem,
+        options: Options,
+        job: Job,
+        scratch: list[Scratch],
+        checkpoint: Checkpoint | None,
     ) -> None:
+        self._checkpoint = checkpoint
         self._problem, self._options, self._job, self._scratch = problem, options, job, scratch
         self._sample = problem.terms(
             overlap((slice(0, 2),) * 3, whole(problem.shape)), options.dtype
@@ -131,14 +147,12 @@ class _Solver:
         with ThreadPoolExecutor(threads, thread_name_prefix="emgrad") as pool:
             sweeper = Sweeper(pool, threads, self._advance)
             cycle = VCycle(levels, sweeper)
-            steps: Iterable[float] = plain_cycles(cycle)
-            solution = levels[0].solution
+            steps: Iteration = PlainCycles(cycle, levels[0])
             if self._varying:
                 vectors = [self._planes(shape, exact=True) for _ in range(2)]
-                steps = search = ConjugateGradients(cycle, levels[0], sweeper, given, vectors)
-                solution = search.solution
+                steps = ConjugateGradients(cycle, levels[0], sweeper, given, vectors)
             residuals = self._iterate(steps, totals.squares or totals.start_squares, on_cycle)
-        return Change(solution, self._offsets(solution, totals), residuals)
+        return Change(steps.solution, self._offsets(steps.solution, totals), residuals)
 
     def _finest_operator(self) -> Operator:
         shape, dtype = self._problem.shape, self._options.dtype
@@ -180,15 +194,18 @@ class _Solver:
         self._job.report(self._stage, self._done, self._total)
 
     def _iterate(
-        self, steps: Iterable[float], reference: float, on_cycle: Callable[[float], object] | None
+        self, steps: Iteration, reference: float, on_cycle: Callable[[float], object] | None
     ) -> list[float]:
         residuals: list[float] = []
-        options, steps = self._options, iter(steps)
+        options, checkpoint = self._options, self._checkpoint
+        arrays = [array for planes in steps.carried for array in planes.scratch]
+        if checkpoint and (saved := checkpoint.restore(arrays)):
+            residuals, steps.step_energy = list(saved["residuals"]), saved["step_energy"]
         rounding = sqrt(np.finfo(options.dtype).eps)
         while len(residuals) < options.most_cycles:
             self._stage, self._done = f"Cycle {len(residuals) + 1}", 0
             self._stage += f" (residual {residuals[-1]:.1e})" if residuals else ""
-            residual = sqrt(next(steps) / (reference or 1))
+            residual = sqrt(steps.advance(first=not residuals) / (reference or 1))
             if not isfinite(residual):
                 raise EmgradError(
                     f"{self._problem.name}: the solution left the range of {options.dtype}. "
@@ -205,6 +222,9 @@ class _Solver:
             at_floor = residuals[best] < rounding and len(residuals) - best > patience
             if at_floor and (options.tolerance or self._varying):
                 break  # further steps of conjugate gradients would only amplify the rounding
+            if checkpoint and len(residuals) < options.most_cycles:
+                numbers = {"residuals": list(residuals), "step_energy": float(steps.step_energy)}
+                checkpoint.save(len(residuals), arrays, **numbers)
         return residuals
 
     def _offsets(self, solution: Planes, totals: Totals) -> np.ndarray:

@@ -1,0 +1,105 @@
+"""The commands that write a volume, and can be resumed."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from .._defaults import FILTERS
+from .._errors import EmgradError
+from .._open import open_stack
+from .._progress import format_duration
+from .._units import format_shape
+from ..formats._write import plan_output, refusing_holes, write_result
+from ..volume._job import Job
+from ..volume._stack import Stack
+from ..volume._volume import Volume, as_stack
+from ._console import note, say, show_progress
+from ._inputs import keywords, open_noting, resumption, settled
+
+
+def convert(options: Namespace) -> None:
+    stack = _open_input(options)
+    _write(options, lambda _: Volume(stack), stack)
+
+
+def deflicker(options: Namespace) -> None:
+    from ..gradient._deflicker import deflicker_stack
+    from ..gradient._missing import checked_nodata
+    from ..gradient._settings import Settings
+
+    stack = _open_input(options, pixels=True)
+    names = "alpha", "beta_z", "method", "match_contrast", "diffuse_only"
+    settings = Settings.checked(**keywords(options, *names))
+    nodata = checked_nodata(_nodata(options.nodata), stack.source)
+    masks = [nodata] if isinstance(nodata, Stack) else []
+    result = _write(
+        options, lambda job: deflicker_stack(stack, settings, nodata, job), stack, *masks
+    )
+    _report_clipping(result)
+    if result.missing_share:
+        say(f"Left alone as missing: {100 * result.missing_share:.3g}% of the voxels.")
+
+
+def _nodata(text: str) -> Any:
+    words = {"auto": "auto", "none": None}
+    if text.lower() in words:
+        return words[text.lower()]
+    try:
+        return float(text)
+    except ValueError:
+        return Volume(open_stack(text))
+
+
+def filter(options: Namespace) -> None:
+    from ..gradient._filters import filter_stack
+    from ..gradient._multigrid._solver import Options
+
+    stack = _open_input(options, pixels=True)
+    names = {name for settings in FILTERS.values() for name in settings}
+    given = {name: value for name, value in keywords(options, *names).items() if value is not None}
+    solver = Options(**keywords(options, "discretization", "cycles", "tolerance", "precision"))
+    problem = None
+
+    def make(job: Job) -> Volume:
+        nonlocal problem
+        result, problem = filter_stack(stack, options.kind, given, solver, job)
+        return result
+
+    result = _write(options, make, stack)
+    say("Residual after each cycle: " + ", ".join(f"{r:.2g}" for r in result.residuals) + ".")
+    _report_clipping(result)
+    if problem:
+        note(problem)
+
+
+def _open_input(options: Namespace, *, pixels: bool = False) -> Stack:
+    """Fails on what would stop the output, before any long work."""
+    volume = open_noting(options.input, options)
+    output = plan_output(as_stack(volume), options.output, options.format, options.overwrite)
+    if pixels and output.format == "tiles-csv":
+        raise EmgradError(f"{output.path}: a list of tiles cannot hold pixels. Use .ome.zarr.")
+    return settled(volume)
+
+
+def _write(options: Namespace, make: Callable[[Job], Volume], stack: Stack, *others: Stack) -> Any:
+    start, where = time.monotonic(), (options.output, options.format, options.overwrite)
+    output = plan_output(stack, *where)
+    for other in others:
+        plan_output(other, *where, space=False)
+    resume = resumption(options, stack, *others, format=output.format)
+    with show_progress() as progress:
+        report = progress if options.allow_holes else refusing_holes(stack, progress)
+        job = Job(options.memory, options.workers, report)
+        result = write_result(stack, lambda: make(job), output, job, options.scheduler, resume)
+    for hole in stack.holes():
+        note(f"left a hole: {hole}")
+    duration = format_duration(time.monotonic() - start)
+    say(f"Wrote {options.output}: {format_shape(result.shape)} voxels in {duration}.")
+    return result
+
+
+def _report_clipping(result: Any) -> None:
+    if result.dtype.kind != "f":
+        share = 100 * result.clipped_share
+        say(f"Clipped to the {result.dtype} range: {share:.3g}% of the values.")
