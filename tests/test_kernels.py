@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from napari_emgrad.kernels import _owners
 from napari_emgrad.kernels._average import average_cells, box_footprints, tent_footprints
 from napari_emgrad.kernels._diffuse import diffusion_change
 from napari_emgrad.kernels._halve import average_2x2
@@ -87,3 +88,20 @@ def test_diffusion_tends_to_the_mean_without_losing_digits(eigenvalue):
     expected = spectrum.mean(axis=0) - spectrum
     change = diffusion_change(spectrum, np.full(20, float(eigenvalue)), 0.1, np.ones(20))
     np.testing.assert_allclose(change, expected, atol=1e-9)
+
+
+@given(st.integers(0, 10**6), st.integers(0, 9))
+def test_runs_of_rectangles_are_those_of_their_pixels(seed, count):
+    random, shape, corner = np.random.default_rng(seed), (60, 150), (1000, -70)
+    owners, distances = np.full(shape, -1, np.int32), np.full(shape, np.inf, np.float32)
+    rectangles, centres = np.empty((count, 2, 4)), corner + random.random((count, 2)) * shape
+    for tile, centre in enumerate(centres):
+        angle, size = random.choice([0, random.uniform(0, 7)]), random.uniform(5, 90, 2)
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        rectangles[tile] = np.column_stack([turn, size / 2 - turn @ centre, size])
+        mapping, no_mask = rectangles[tile, :, :3].copy(), np.empty((0, 0), bool)
+        _owners.claim(owners, distances, corner, tile, mapping, (*size,), (*centre,), no_mask)
+    runs, gaps = _owners.rectangle_runs(shape, corner, rectangles, centres), np.ones(shape, "u1")
+    _owners.clear_covered(gaps, corner, rectangles)
+    np.testing.assert_array_equal(runs, _owners.owned_runs(owners))
+    np.testing.assert_array_equal(gaps, owners < 0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..formats._planes import is_grey, opaque
 from ..kernels._inputs import kernel_dtype
-from ..kernels._owners import NOBODY, claim, owned_runs
+from ..kernels._owners import NOBODY, claim, clear_covered, owned_runs, rectangle_runs
 from ..kernels._trace import blend_in, edge_weights
 from ..volume._boxes import Box, extent
 from ._archive import Archive, Snapshot
@@ -36,6 +36,20 @@ class Canvas:
             claim(owners, distances, self._corner, number, *tile.rectangle(), tile.centre, allowed)
         return owners
 
+    def _runs(self, tiles: Sequence[Footprint]) -> np.ndarray:
+        if (rectangles := _rectangles(tiles)) is None:
+            return owned_runs(self.owners(tiles))
+        centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
+        height, width = map(int, self._shape)
+        return rectangle_runs((height, width), self._corner, rectangles, centres)
+
+    def mark_gaps(self, tiles: Sequence[Footprint], out: np.ndarray) -> None:
+        if (rectangles := _rectangles(tiles)) is None:
+            out[...] = self.owners(tiles) < 0
+        else:
+            out[...] = 1
+            clear_covered(out, self._corner, rectangles)
+
     def _allowed(self, tile: Footprint) -> np.ndarray:
         trace = tile.trace(owned_runs(self.owners([tile], roughly=True)), self._corner)
         allowed = self._weights(tile, trace) > 0 if tile.tile.distortion else np.True_
@@ -60,14 +74,14 @@ class Canvas:
         planes = np.zeros(((self._snapshot.shape[3:] or (1,))[0], *self._shape), self._dtype)
         if self._style.blending == "feather":
             return self._feather(tiles, planes)
-        for number, runs in _by_tile(owned_runs(self.owners(tiles) if owners is None else owners)):
+        for number, runs in _by_tile(self._runs(tiles) if owners is None else owned_runs(owners)):
             self._paint(tiles[number], tiles[number].trace(runs, self._corner), planes)
         return planes
 
     def _feather(self, tiles: Sequence[Footprint], planes: np.ndarray) -> np.ndarray:
         means, totals = np.zeros(planes.shape), np.zeros(self._shape)
         for tile in tiles:
-            if len(runs := owned_runs(self.owners([tile]))):
+            if len(runs := self._runs([tile])):
                 trace = tile.trace(runs, self._corner)
                 self._paint(tile, trace, planes)
                 blend_in(planes, runs, self._weights(tile, trace), means, totals)
@@ -91,6 +105,13 @@ class Canvas:
         if len(planes) == 4:
             solid = np.full(pixels.shape[:2], opaque(self._snapshot.dtype))
             window.sample(channels[3] if channels[3:] else solid, planes[3])
+
+
+def _rectangles(tiles: Sequence[Footprint]) -> np.ndarray | None:
+    """Unless a mask or a distortion gives one of them another outline."""
+    if any(tile.tile.mask or tile.tile.distortion for tile in tiles):
+        return None
+    return np.array([np.column_stack(tile.rectangle()) for tile in tiles]).reshape(-1, 2, 4)
 
 
 def _by_tile(runs: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -96,6 +96,7 @@ class TileIndex:
         self.keys: list[TileKey] = []
         self._records = np.empty(0, _RECORD)
         self.distortions: dict[int, Distortion] = {}
+        self.has_masks = False
         self._latest: dict[TileKey, int] = {}
         self._sections: dict[int, list[int]] = defaultdict(list)
         self._grids: dict[int, _Grid] = {}
@@ -154,6 +155,7 @@ class TileIndex:
                 rows = rows if z in self._grids else self._sections[z]
                 self._grids.setdefault(z, _Grid()).add(rows, self._records[rows])
             self.keys += keys
+            self.has_masks = self.has_masks or any(key[2] for key in keys)
             self._stale_pages.update(range(first // _PAGE_ROWS, (stop - 1) // _PAGE_ROWS + 1))
 
     def put(self, tile: Placement) -> None:

@@ -8,6 +8,7 @@ from math import floor, log2, prod
 
 import numpy as np
 
+from .._defaults import MAX_SIDE
 from .._errors import EmgradError
 from ..formats._tile_rows import TileKey
 from ..formats._tiles_writer import TiledSource
@@ -43,13 +44,18 @@ class _Drawn(FillingSource):
     chunks, portable = (1, 64, 64), True
 
     def __init__(
-        self, name: object, shape: Shape, dtype: np.dtype, draw: Callable[[Box, np.ndarray], None]
+        self,
+        name: object,
+        shape: Shape,
+        dtype: np.dtype,
+        draw: Callable[[Box, np.ndarray], None],
+        side: int = _DRAWN_SIDE,
     ) -> None:
         super().__init__(name, shape, dtype)
-        self._draw = draw
+        self._draw, self._side = draw, side
 
     def read_into(self, box: Box, out: np.ndarray) -> None:
-        for part in _parts(box, _DRAWN_SIDE):
+        for part in _parts(box, self._side):
             self._draw(part, out[within(part, box)])
 
 
@@ -193,11 +199,13 @@ def archive_stack(archive: Archive, snapshot: Snapshot, style: Style) -> Stack:
     last_stitched = max(0, floor(log2(2 * snapshot.tile_side / TOP_SIDE) - 0.2))
     levels: list[Level] = []
     gaps = []
+    plain = not (snapshot.index.distortions or snapshot.index.has_masks)
+    side = MAX_SIDE if plain else _DRAWN_SIDE  # rectangles take no memory to draw
     for index, shape in enumerate(pyramid_shapes(snapshot.shape)):
         finer = levels[-1].source if index > last_stitched else None
         level = ArchiveLevel(archive, snapshot, style, shape, 2**index, finer)
         levels.append(Level(level, (1, 2**index, 2**index)))
-        mask = _Drawn(archive.path, shape[:3], np.dtype(np.uint8), level.stitcher.draw_gaps)
+        mask = _Drawn(archive.path, shape[:3], np.dtype(np.uint8), level.stitcher.draw_gaps, side)
         gaps.append(Level(mask, levels[-1].factor))
     step = {"blending": style.blending, "interpolation": style.interpolation}
     return Stack(

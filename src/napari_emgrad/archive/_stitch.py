@@ -55,7 +55,7 @@ class Stitcher:
     def draw_gaps(self, box: Box, out: np.ndarray) -> None:
         """1 where no tile lies. Only masks are read."""
         touching = self.tiles_touching(box)
-        out[0] = self._with_readable(box, touching, lambda on, tiles: on.owners(tiles) < 0)
+        self._with_readable(box, touching, lambda on, tiles: on.mark_gaps(tiles, out[0]))
 
     def draw_only(self, box: Box, chosen: Sequence[Placement]) -> tuple[np.ndarray, np.ndarray]:
         """The brightness of these tiles, and where they lie."""

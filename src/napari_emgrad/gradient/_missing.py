@@ -76,13 +76,13 @@ class Missing:
         return _either(self.in_gaps(z, ys, xs), self._as_told(z, ys, xs, pixels))
 
     def in_gaps(self, z: int, ys: np.ndarray, xs: np.ndarray) -> np.ndarray | None:
-        return _masked(self.gaps, z, ys, xs) if self.gaps else None
+        return _masked(self.gaps, z, ys, xs).view(bool) if self.gaps else None
 
     def _as_told(
         self, z: int, ys: np.ndarray, xs: np.ndarray, pixels: np.ndarray
     ) -> np.ndarray | None:
         if self._mask:
-            return _masked(self._mask, z, ys, xs)
+            return _masked(self._mask, z, ys, xs) != 0
         if self.value is None:
             return None
         colours = pixels[..., :3] if pixels.ndim == 3 else pixels[..., None]
@@ -112,7 +112,7 @@ def _masked(levels: Sequence[Level], z: int, ys: np.ndarray, xs: np.ndarray) -> 
     xs = np.minimum(xs // level.factor[2], columns - 1).astype(int)
     ends = ((min(z, depth - 1),) * 2, ys[[0, -1]].tolist(), xs[[0, -1]].tolist())
     mask = level.source.read(tuple(slice(first, last + 1) for first, last in ends))[0]
-    return (mask if mask.shape == (len(ys), len(xs)) else mask[np.ix_(ys - ys[0], xs - xs[0])]) != 0
+    return mask if mask.shape == (len(ys), len(xs)) else mask[np.ix_(ys - ys[0], xs - xs[0])]
 
 
 class MissingMask(FillingSource):

@@ -88,6 +88,13 @@ def coarsened(reduction: Reduction, grid: Grid, job: Job) -> Reduction:
     return Reduction(grid, means, responses, reduction.missing)
 
 
+def _zeroed(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Several times faster than `np.where` for a mask that is mostly in long runs."""
+    copy = values.copy()
+    np.copyto(copy, 0, where=mask)
+    return copy
+
+
 class _Reducer:
     """`stores` get each channel's sums of the pixels that hold data, and the share that is lost."""
 
@@ -121,7 +128,7 @@ class _Reducer:
         mask = self._missing_at_sight(piece.pixels, data)
         for channel, store in enumerate(self.stores[:-1]):
             values = data[..., channel] if data.ndim == 4 else data
-            block = piece.average(values if mask is None else np.where(mask, 0, values))
+            block = piece.average(values if mask is None else _zeroed(values, mask))
             if data.dtype.kind == "f" and not (finite := np.isfinite(block).all(axis=(1, 2))).all():
                 if not again and np.isnan(values).any() and self._missing.met_nan():
                     return self._sum(piece, data, again=True)
@@ -141,6 +148,8 @@ class _Reducer:
         for index, plane in enumerate(data):
             found = self._missing.at_sight(box[0].start + index, ys, xs, plane)
             if found is not None and found.any():
+                if len(data) == 1:
+                    return found[None]
                 mask = np.zeros(data.shape[:3], bool) if mask is None else mask
                 mask[index] = found
         return mask
@@ -158,7 +167,9 @@ class _Reducer:
             mask = margins.find(z, ys, xs)
             assert mask is not None
             if (counted := self._missing.in_gaps(z, ys, xs)) is not None:
-                mask &= ~counted
+                np.greater(mask, counted, out=mask)
+            if not mask.any():
+                continue
             share = piece.average(mask.view(np.uint8)[None])[0]
             lost[z - box[0].start] += share
             for block in sums if margins.fills[z] else ():
