@@ -1,4 +1,4 @@
-"""Open, deflicker and save serial-section microscopy volumes of any size.
+"""Open, align, deflicker and review serial-section microscopy volumes of any size.
 
 The names in ``__all__`` are the public interface, with `CriticalLoss`, which needs PyTorch.
 Every submodule is private.
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from .simulate._microscope import simulate_archive
     from .volume._volume import Volume
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "EmgradError",
     "EmgradWarning",

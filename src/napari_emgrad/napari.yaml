@@ -1,7 +1,7 @@
 name: napari-emgrad
 display_name: EM Gradient
 visibility: public
-categories: ["IO", "Image Processing", "Visualization"]
+categories: ["IO", "Image Processing", "Segmentation", "Transformations", "Visualization"]
 contributions:
   commands:
     - id: napari-emgrad.get_reader

@@ -164,6 +164,7 @@ def deflickered(
                 Level(MissingMask(missing, level, shape), level.factor) for level in stack.levels
             ),
             name=f"{stack.name} missing",
+            opened_from=None,
         )
     )
     return result

@@ -13,6 +13,7 @@ import numpy as np
 from .._defaults import FILTERS, LARGEST_SMOOTHING
 from .._errors import EmgradError, EmgradWarning
 from ..volume._boxes import Box, widened, within
+from ..volume._crop import cropped
 from ..volume._job import Job
 from ..volume._scratch import cheap_to_reread, discarded_on_error, slice_sums
 from ..volume._source import Source
@@ -172,7 +173,8 @@ def filter_stack(
 def preview_filter(box: Box, stack: Stack, *task: Any) -> tuple[Volume, str | None]:
     """Just `box`, solved with enough around it to look as it will in the whole stack."""
     wide = widened(box, _PREVIEW_HALO, stack.source.shape)
-    result, problem = filter_stack(as_stack(stack.levels[0].source.read(wide)), *task)
+    part = cropped(stack, wide) if stack.gaps else as_stack(stack.levels[0].source.read(wide))
+    result, problem = filter_stack(part, *task)
     return Volume(as_stack(as_stack(result).source.read(within(box, wide)))), problem
 
 

@@ -31,4 +31,5 @@ def corrected_stack(stack: Stack, correction: Correction, suffix: str, step: Ste
         name=f"{stack.name} {suffix}",
         steps=(*stack.steps, step),
         notes=(),
+        opened_from=None,
     )

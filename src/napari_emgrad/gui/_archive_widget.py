@@ -5,7 +5,7 @@ from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import CheckBox, ComboBox, Container, Label, PushButton, TextEdit
+from magicgui.widgets import CheckBox, ComboBox, Container, PushButton, TextEdit
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 
@@ -15,6 +15,7 @@ from ..archive._levels import level_of
 from ..archive._style import Style
 from ..formats.layouts._options import LayoutOptions
 from ..volume._stack import Stack
+from ._command_line import command_line, layout_options
 from ._follower import Follower
 from ._forms import form, row
 from ._layers import opened_stack, replace_levels
@@ -26,6 +27,7 @@ from ._safe_removal import make_removal_safe
 
 _TICK_MILLISECONDS = 200
 _PROBLEMS_LISTED = 100
+_COUNTS = ("Tiles", "Size", "Arriving", "Mipmaps", "Unreadable")
 _NO_ARCHIVE = "Open a tiled acquisition, or try File > Open Sample."
 
 
@@ -34,18 +36,27 @@ class ArchiveWidget(Container):
         self._viewer, self._outlines = viewer, Outlines(viewer)
         self._followers: list[Follower] = []
         self._followed: Image | None = None
-        self.layer = ComboBox(label="Archive", choices=self._archives)
+        self.layer = ComboBox(label="Archive", choices=self._archives, tooltip="The one to follow.")
         self.follow = CheckBox(
             text="Follow acquisition", value=True, tooltip="Take up new and changed tiles."
         )
         self.build = CheckBox(
             text="Build mipmaps ahead", tooltip="For every tile, the newest first."
         )
-        self.show_outlines = CheckBox(text="Tile outlines")
-        self.blending = ComboBox(label="Overlaps", choices=_defaults.BLENDINGS)
-        self.interpolation = ComboBox(label="Interpolation", choices=_defaults.INTERPOLATIONS)
-        self.counts = {name: Label(label=name) for name in ("Tiles", "Size", "Arriving", "Mipmaps")}
-        self.counts["Unreadable"] = Label(label="Unreadable")
+        self.show_outlines = CheckBox(text="Tile outlines", tooltip="Of the tiles in view.")
+        self.blending = ComboBox(
+            label="Overlaps",
+            choices=_defaults.BLENDINGS,
+            tooltip="The nearest centre wins, or tiles fade.",
+        )
+        self.interpolation = ComboBox(
+            label="Interpolation",
+            choices=_defaults.INTERPOLATIONS,
+            tooltip="For tiles off whole pixels.",
+        )
+        self.counts = {name: plain_label() for name in _COUNTS}
+        for name, count in self.counts.items():
+            count.label = name
         self.message = plain_label()
         self.problems = TextEdit()
         self.problems.read_only = True
@@ -60,6 +71,7 @@ class ArchiveWidget(Container):
         super().__init__(widgets=widgets, labels=False)
         self.open_button.clicked.connect(lambda: self._open("", LayoutOptions()))
         self.layout_button.clicked.connect(self._change_layout)
+        self.build.changed.connect(self._show_watch_command)
         self.native.layout().addStretch()
         self.interpolation.value = _defaults.INTERPOLATION
         self._timer = QTimer(self.native)
@@ -74,6 +86,12 @@ class ArchiveWidget(Container):
 
     def _chosen(self) -> Stack | None:
         return opened_stack(self.layer.value)
+
+    def _show_watch_command(self, building: bool) -> None:
+        if building and (stack := self._chosen()):
+            self.registering.jobs.show_command(
+                command_line("watch", stack, **layout_options(stack))
+            )
 
     def _open(self, path: str, options: LayoutOptions) -> bool:
         if opened := ask_and_open(path, options):

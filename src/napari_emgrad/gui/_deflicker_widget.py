@@ -39,7 +39,9 @@ class DeflickerWidget(ResultWidget):
         self._tuned_on: tuple[Any, ...] = ()
         self._build_form()
         self._build_advanced()
-        self.deflicker_button = PushButton(text="Deflicker")
+        self.deflicker_button = PushButton(
+            text="Deflicker", tooltip="Read the stack once, and show it corrected."
+        )
         self.comparison = Comparison()
         self.extend(
             [self._form, self.advanced, row(self.deflicker_button, self.export_button), self.jobs]
@@ -58,8 +60,8 @@ class DeflickerWidget(ResultWidget):
             max=_LONGEST_LENGTH,
             step=0.1,
             value=1 / sqrt(_defaults.ALPHA),
-            tooltip="Brightness changes wider than this are evened out along z. A shorter length "
-            "is stronger, and starts to fade structures of that size. The paper uses 10.",
+            tooltip="Brightness changes wider than this many pixels are evened out along z.\n"
+            "A shorter length is stronger, and fades structures of that size. The paper uses 10.",
         )
         self.length.native.setSingleStep(2)
         self.nodata = ComboBox(
@@ -68,19 +70,23 @@ class DeflickerWidget(ResultWidget):
             value=_defaults.NODATA,
             tooltip="Left as it is, and ignored. Detect finds constant margins and blank slices.",
         )
-        self.nodata_value = LineEdit(label="Value", value="0")
+        self.nodata_value = LineEdit(
+            label="Value", value="0", tooltip="The grey level that means no data."
+        )
         self.nodata_mask = ComboBox(
-            label="Mask layer", choices=lambda _: self._choices(Image | Labels)
+            label="Mask layer",
+            choices=lambda _: self._choices(Image | Labels),
+            tooltip="Not zero where data is missing.",
         )
         self.match_contrast = CheckBox(
             text="Match contrast", tooltip="First give every slice the stack's median contrast."
         )
-        self.show_advanced = CheckBox(text="Advanced")
+        self.show_advanced = CheckBox(text="Advanced", tooltip="Show the parameters of the solver.")
         nodata = (self.nodata, self.nodata_value, self.nodata_mask)
         self._form = form(self.layer, self.length, *nodata, self.match_contrast, self.show_advanced)
 
     def _build_advanced(self) -> None:
-        self.alpha = FloatSpinBox(label="alpha", max=1, tooltip="1 / length²")
+        self.alpha = FloatSpinBox(label="alpha", max=1, tooltip="1 / length², per square pixel")
         self.alpha.native.setDecimals(8)
         self.alpha.native.setRange(_LONGEST_LENGTH**-2, _SHORTEST_LENGTH**-2)
         self.alpha.native.setStepType(self.alpha.native.StepType.AdaptiveDecimalStepType)
@@ -93,7 +99,12 @@ class DeflickerWidget(ResultWidget):
             tooltip="Weight of smoothness along z, against 1 for the gradients within a slice.",
         )
         self.beta_z.native.setSingleStep(0.02)
-        self.method = ComboBox(label="method", choices=_defaults.METHODS, value=_defaults.METHOD)
+        self.method = ComboBox(
+            label="method",
+            choices=_defaults.METHODS,
+            value=_defaults.METHOD,
+            tooltip="Solve on a coarse grid, at full resolution, or iteratively.",
+        )
         self.advanced = form(self.alpha, self.beta_z, self.method)
 
     def _connect(self) -> None:
@@ -200,7 +211,13 @@ class DeflickerWidget(ResultWidget):
                 display_levels(as_stack(v)) for v in (trial.volume, trial.volume.missing)
             ]
 
-        self.jobs.start(work, lambda result: self._show(layer, *result))
+        def done(result: "tuple[Trial, list[list[Any]]]") -> None:
+            self._show(layer, *result)
+            missing = stack_of(*mask) if mask else "none" if nodata is None else nodata
+            names = ("alpha", "beta_z", "method", "match_contrast")
+            self._repeats_as("deflicker", **dict(zip(names, values, strict=True)), nodata=missing)
+
+        self.jobs.start(work, done)
 
     def _show(self, original: Image, trial: "Trial", levels: list[list[Any]]) -> None:
         self._result = trial.volume
@@ -210,7 +227,7 @@ class DeflickerWidget(ResultWidget):
             self._show_layer("missing", levels[1], **_MISSING_LOOK)
             message += f" Missing (magenta): {100 * trial.volume.missing_share:.3g}%."
         else:
-            self._remove_layer("missing")
+            self._shown.remove("missing")
         self.comparison.show_pairs(trial.side_views, trial.brightness, original.contrast_limits)
         self.jobs.message.value = message
         self._update_buttons()

@@ -40,7 +40,10 @@ class FilterWidget(ResultWidget):
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
         super().__init__(viewer)
         self.kind = ComboBox(
-            label="Filter", choices=list(_defaults.FILTERS), value=_defaults.FILTER
+            label="Filter",
+            choices=list(_defaults.FILTERS),
+            value=_defaults.FILTER,
+            tooltip="What is done to the gradients.",
         )
         self._summary = Label()
         self._summary.native.setWordWrap(True)
@@ -117,12 +120,20 @@ class FilterWidget(ResultWidget):
             result, problem = filter_stack(*task) if box is None else preview_filter(box, *task)
             return result, problem, display_levels(as_stack(result))
 
-        self.jobs.start(work, lambda outcome: self._show(box, *outcome))
+        self.jobs.start(work, lambda outcome: self._show(box, {"kind": kind, **settings}, *outcome))
 
-    def _show(self, box: Box | None, result: Any, problem: str | None, levels: list[Any]) -> None:
+    def _show(
+        self,
+        box: Box | None,
+        chosen: dict[str, Any],
+        result: Any,
+        problem: str | None,
+        levels: list[Any],
+    ) -> None:
         if box is None:
             self._result = result
-            self._remove_layer("preview")
+            self._shown.remove("preview")
+            self._repeats_as("filter", **chosen)
             self._show_layer("filtered", levels)
         else:
             self._show_layer("preview", levels, [side.start for side in box])

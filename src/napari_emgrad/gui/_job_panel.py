@@ -5,15 +5,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import Container, ProgressBar, PushButton
+from magicgui.widgets import Container, LineEdit, ProgressBar, PushButton
 from psygnal import Signal
-from qtpy.QtWidgets import QFileDialog, QWidget
+from qtpy.QtWidgets import QApplication, QFileDialog, QWidget
 
 from .._errors import EmgradError
 from ..volume._job import Progress
+from ._forms import row
 from ._messages import confirm, plain_label
 from ._task import Task
 
+_NARROWEST_DOCK = 290
 _EXPORT_FILTERS = {
     "OME-Zarr (*.zarr)": (".ome.zarr", None),
     "OME-Zarr 0.4, for older readers (*.zarr)": (".ome.zarr", "ome-zarr-0.4"),
@@ -28,14 +30,22 @@ class JobPanel(Container):
 
     def __init__(self) -> None:
         self.bar = ProgressBar(max=1000)
-        self.cancel_button = PushButton(text="Cancel")
+        self.cancel_button = PushButton(text="Cancel", tooltip="Stop after the block in hand.")
         self.message = plain_label()
-        self._row: Container[Any] = Container(
-            widgets=[self.bar, self.cancel_button], layout="horizontal", labels=False
+        self.command = LineEdit(
+            tooltip="The command that repeats this.\nA layer with no file has to be saved first."
         )
-        super().__init__(widgets=[self._row, self.message], labels=False)
-        self.margins = self._row.margins = (0, 0, 0, 0)
+        self.command.native.setReadOnly(True)
+        self.copy_button = PushButton(text="Copy", tooltip="Copy the command.")
+        self._row = row(self.bar, self.cancel_button)
+        self._command_row = row(self.command, self.copy_button)
+        super().__init__(widgets=[self._row, self.message, self._command_row], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.native.setStyleSheet(f"#jobs {{ min-width: {_NARROWEST_DOCK}px }}")
+        self.native.setObjectName("jobs")
         self._row.hide()
+        self._command_row.hide()
+        self.copy_button.clicked.connect(self._copy)
         self._tasks: list[Task] = []
         self.cancel_button.clicked.connect(self.cancel)
         self.native.destroyed.connect(partial(_cancel_all, self._tasks))
@@ -69,6 +79,14 @@ class JobPanel(Container):
         self._changed("Starting")
         task.start()
 
+    def show_command(self, text: str) -> None:
+        self.command.value, self._command_row.visible = text, bool(text) and not self.busy
+        self.command.native.setCursorPosition(0)
+
+    def _copy(self) -> None:
+        if clipboard := QApplication.clipboard():
+            clipboard.setText(self.command.value)
+
     def cancel(self) -> None:
         """Takes effect at once. The worker stops at the end of its block, and cleans up."""
         if self.busy:
@@ -78,6 +96,7 @@ class JobPanel(Container):
     def _changed(self, message: str) -> None:
         self.message.value = message
         self._row.visible = self.busy
+        self._command_row.visible = bool(self.command.value) and not self.busy
         self.busy_changed.emit(self.busy)
 
 

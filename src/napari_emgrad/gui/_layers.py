@@ -94,6 +94,9 @@ def replace_levels(viewer: Any, layer: Any, stack: Stack, levels: list[Any]) -> 
         options = {name: getattr(layer, name) for name in ("name", "scale", "units", "affine")}
         options |= {"translate": translate, "rgb": len(stack.source.shape) == 4}
         new = viewer.add_image(levels, multiscale=True, cache=False, **options)
+        from ._safe_removal import make_removal_safe  # a reader may run without Qt
+
+        make_removal_safe(viewer, layer)
         viewer.layers.remove(layer)
         return new
     hand_over(earlier.source, levels[0].window.source, shift.tolist())

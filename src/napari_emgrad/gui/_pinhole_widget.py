@@ -24,6 +24,7 @@ from ..pinholes._scans import SCANS_FORMAT, scans_stack
 from ..pinholes._store import STATE_NAME, open_alignment, saved_scans
 from ..volume._job import Progress
 from ..volume._volume import Volume
+from ._command_line import command_line
 from ._export import export_volume
 from ._forms import form, row
 from ._job_panel import JobPanel, ask_for_output
@@ -44,6 +45,12 @@ def _scan_files(layer: Any) -> list[Path]:
     if stack is None or stack.steps or not stack.format.endswith((SCANS_FORMAT, " slices")):
         return []
     return [path for path in stack.input_paths() if is_slice(path)]
+
+
+def _repeating(alignment: Alignment) -> str:
+    """The clicks are in the folder."""
+    options = {"model": alignment.model, "one_piece": alignment.one_piece}
+    return command_line("align", alignment.paths[0].parent, alignment.folder, **options)
 
 
 class PinholeWidget(Container):
@@ -76,7 +83,7 @@ class PinholeWidget(Container):
         self.open_button = PushButton(
             text="Open scans…", tooltip="A folder of scans, or one with saved work."
         )
-        self.layer = ComboBox(label="Scans", choices=self._choices)
+        self.layer = ComboBox(label="Scans", choices=self._choices, tooltip="The series to align.")
         self.folder = FileEdit(
             label="Save in",
             mode=FileDialogMode.EXISTING_DIRECTORY,
@@ -241,6 +248,7 @@ class PinholeWidget(Container):
                 self.layers.show_results(result[1])
                 self._show_view()
                 self._show_state()
+                self.jobs.show_command(_repeating(editor.alignment))
                 if editor.edits or editor.wants_tracking:
                     self._work()
                 if result[0].problems:
@@ -308,7 +316,8 @@ class PinholeWidget(Container):
     def _ask_and_export(self) -> None:
         stack = opened_stack(self.layers.aligned) if self.layers else None
         if stack and (output := ask_for_output(self.native, stack.name)):
-            export_volume(self.jobs, Volume(stack), output, self._after_export)
+            export_volume(self.jobs, Volume(stack), dict(output), self._after_export)
+            self.jobs.show_command(command_line("convert", stack, output.pop("path"), **output))
 
     def _after_export(self) -> str:
         if self.editor is not None and self.editor.edits:

@@ -14,6 +14,7 @@ from ..formats._tiles_csv import FILE_NAME
 from ..volume._job import Progress
 from ..volume._stack import Stack
 from ..volume._volume import Volume, as_stack
+from ._command_line import command_line, layout_options
 from ._job_panel import JobPanel
 from ._layers import display_levels, report_problems
 from ._messages import confirm
@@ -67,3 +68,5 @@ class RegisterPanel(Container):
             self._show(stack, *outcome[1:])
 
         self.jobs.start(work, done)
+        flags = settings | layout_options(stack) | {"overwrite": overwrite}
+        self.jobs.show_command(command_line("register", stack, path, **flags))

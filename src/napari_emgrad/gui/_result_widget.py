@@ -10,11 +10,11 @@ from napari.layers import Image, Layer
 
 from .._errors import EmgradError
 from ..volume._volume import Volume, as_stack
+from ._command_line import command_line, reading_options
 from ._export import export_volume
 from ._job_panel import JobPanel, ask_for_output
 from ._layers import opened_stack, stack_of
-from ._placement import move_corner, placed_like
-from ._safe_removal import make_removal_safe
+from ._placement import OwnLayers, move_corner, placed_like
 
 NO_LAYER = "Open a stack first, or try File > Open Sample."
 _OWNER_KEY = "emgrad_widget"
@@ -25,11 +25,16 @@ class ResultWidget(Container):
         self._viewer = viewer
         self._original: Image | None = None
         self._result: Any = None
-        self._shown: dict[str, Image] = {}
+        self._shown = OwnLayers(viewer)
+        self._command: tuple[str, dict[str, Any]] = ("convert", {})
         self._exporting = False
         self._origin = (0, 0, 0)
-        self.layer = ComboBox(label="Layer", choices=lambda _: self._choices(Image))
-        self.export_button = PushButton(text="Export…", enabled=False)
+        self.layer = ComboBox(
+            label="Layer", choices=lambda _: self._choices(Image), tooltip="The stack to work on."
+        )
+        self.export_button = PushButton(
+            text="Export…", enabled=False, tooltip="Write the result to a file."
+        )
         self.jobs = JobPanel()
         super().__init__(labels=False)
         self.export_button.clicked.connect(self._ask_and_export)
@@ -56,7 +61,8 @@ class ResultWidget(Container):
         ):
             self.jobs.cancel()
             self._original = self._result = None
-            self._shown = {}
+            self._shown = OwnLayers(self._viewer)
+            self.jobs.show_command("")
             self._forget()
             self._update_buttons()
 
@@ -80,11 +86,11 @@ class ResultWidget(Container):
         original = self._original
         assert original is not None
         layer = self._shown.get(role)
-        if layer is not None and layer in self._viewer.layers:
+        if layer is not None:
             layer.data, layer.visible = levels, layer.visible or any(corner)
         else:
             names = () if look else ("rgb", "contrast_limits", "colormap", "gamma")
-            layer = self._shown[role] = Image(
+            layer = Image(
                 levels,
                 name=f"{original.name} {role}",
                 multiscale=True,
@@ -94,16 +100,22 @@ class ResultWidget(Container):
                 **placed_like(original),
                 **look,
             )
-            self._viewer.add_layer(layer)
-            make_removal_safe(self._viewer, layer)
+            self._shown.add(role, layer)
         if original.ndim == 3:
             if (now := opened_stack(original)) is not None:  # an archive may have grown meanwhile
                 corner = np.add(corner, self._origin) - now.origin
             move_corner(layer, original.data_to_world(corner))
 
-    def _remove_layer(self, role: str) -> None:
-        if (layer := self._shown.pop(role, None)) is not None and layer in self._viewer.layers:
-            self._viewer.layers.remove(layer)
+    def _repeats_as(self, name: str, **options: Any) -> None:
+        self._command = name, options
+        self._show_command("OUT.ome.zarr")
+
+    def _show_command(self, path: Any, **output: Any) -> None:
+        assert self._original is not None
+        (name, options), stack = self._command, stack_of(*self._original.as_layer_data_tuple()[:2])
+        self.jobs.show_command(
+            command_line(name, stack, path, **options, **reading_options(stack), **output)
+        )
 
     def _ask_and_export(self) -> None:
         if output := ask_for_output(self.native, as_stack(self._result).name.replace(" ", "-")):
@@ -119,6 +131,7 @@ class ResultWidget(Container):
 
         output = {"path": path, "format": format, "overwrite": overwrite}
         self._exporting = True
+        self._show_command(path, format=format, overwrite=overwrite)
         export_volume(
             self.jobs,
             volume,

@@ -19,7 +19,8 @@ from ..critical._case import Case
 from ..critical._find import Settings
 from ..critical._labels import Pair
 from ..volume._job import Job, Progress
-from ..volume._volume import Volume
+from ..volume._volume import Volume, as_stack
+from ._command_line import command_line
 from ._critical_layer import CASE_KEY, case_of, critical_layer_data
 from ._forms import form, row
 from ._job_panel import JobPanel
@@ -195,6 +196,15 @@ class ReviewWidget(Container):
 
         def done(data: LayerData) -> None:
             self._begin(self._layers.add("errors", Labels(data[0], **data[1] | place)))
+            truth, prediction, threshold = images()
+            flags = {
+                "connectivity": connectivity,
+                "test": options[1],
+                "no_touching": not options[2],
+            }
+            flags |= {"threshold": threshold, "min_size": min_size}
+            paths = as_stack(truth), as_stack(prediction), "OUT.critical"
+            self.jobs.show_command(command_line("critical", *paths, **flags))
 
         self.jobs.start(work, done)
 

@@ -13,6 +13,8 @@ from ..critical._scores import Scores, all_scores, figure, title
 from ..critical._skeleton_scores import EDGE_CLASSES, SkeletonScores
 from ..critical._swc import read_swc
 from ..volume._job import Progress
+from ..volume._volume import as_stack
+from ._command_line import command_line
 from ._forms import form, row
 from ._job_panel import JobPanel
 from ._placement import OwnLayers, placed_like
@@ -79,6 +81,13 @@ class ScoresPanel(Container):
             self._show_figures()
             if scores[1] is not None and layer in self._viewer.layers:
                 self._show_skeletons(scores[1], layer)
+            truth, prediction, threshold = images()
+            stack, traced = as_stack(prediction), source == _TRACED
+            flags: dict[str, Any] = {"threshold": threshold, "voxel_size": stack.voxel_size}
+            flags |= frame if traced else {"no_skeletons": source == _NONE}
+            flags |= {"skeletons": path} if traced and truth is not None else {}
+            first = path if truth is None else as_stack(truth)
+            self._jobs.show_command(command_line("score", first, stack, **flags))
 
         self._jobs.start(work, done)
 

@@ -23,6 +23,7 @@ from ..raycast._render_view import usual_depth
 from ..raycast._renderer import Status
 from ..raycast._view import View
 from ..volume._stack import Stack
+from ._command_line import command_line, reading_options
 from ._forms import row
 from ._job_panel import JobPanel
 from ._layers import stack_of, view_corners
@@ -196,6 +197,8 @@ class VolumeWidget(Container):
         if (picture := thread.picture) is not None and picture is not self.picture:
             self.picture = picture
             self.canvas.show_picture(picture.rgb, picture.stride, picture.request.view)
+            if picture.final or not self.jobs.command.value:
+                self.jobs.show_command(_repeating(picture.request))
         self.save_button.enabled = bool(self.picture and self.picture.final)
         if (status := thread.status) is not None:
             self.state.value = self._describe(status, thread.back_end)
@@ -259,6 +262,16 @@ class VolumeWidget(Container):
             lambda _: write_picture(picture_path(stack, path, overwrite), rgb),
             lambda _: setattr(self.jobs.message, "value", f"Saved {path}."),
         )
+
+
+def _repeating(request: Request) -> str:
+    """In grey."""
+    look, reading = request.look, dict(reading_options(request.stack))
+    options = {"tile_pixel_size": reading.pop("pixel_size", None), **reading, **vars(request.view)}
+    options |= {"perspective": request.view.perspective or None, "contrast_limits": look.limits}
+    if look.mode == "translucent":
+        options |= {"opacity": look.opacity, "opacity_depth": look.depth}
+    return command_line("render", request.stack, "OUT.png", mode=look.mode, **options)
 
 
 def _stop_all(threads: list[RenderThread], *_: Any) -> None:

@@ -1,0 +1,153 @@
+"""Make the manual's pictures from generated data. Arguments name those to make.
+
+xvfb-run -a -s "-screen 0 1400x900x24" .venvs/test/bin/python scripts/pictures.py
+"""
+
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import napari
+import numpy as np
+from napari.qt import get_qapp
+from PIL import Image
+
+import napari_emgrad as eg
+from napari_emgrad.simulate._neuropil import neuropil_stack
+from napari_emgrad.simulate._slides import Slides
+
+DOCS, PLUGIN = Path(__file__).resolve().parents[1] / "docs", "napari-emgrad"
+
+
+def wait(until=lambda: True):
+    earliest, latest = time.monotonic() + 1, time.monotonic() + 180
+    while time.monotonic() < earliest or not until():
+        if time.monotonic() > latest:
+            sys.exit("The widget did not finish.")
+        get_qapp().processEvents()
+        time.sleep(0.005)
+
+
+def dock(viewer, name):
+    widget = viewer.window.add_plugin_dock_widget(PLUGIN, name)[1]
+    wait()
+    viewer.reset_view()
+    return widget
+
+
+def press(button, jobs):
+    button.native.click()
+    wait(lambda: not jobs.busy)
+
+
+def open_sections(viewer):
+    eg.write_volume(eg.Volume(neuropil_stack()), "sections.ome.zarr", overwrite=True)
+    viewer.open("sections.ome.zarr", plugin=PLUGIN)
+
+
+def open_tiles(viewer):
+    eg.simulate_archive(
+        "acquisition", grid=(3, 4), tile_size=512, rotation=0, updates=False, overwrite=True
+    )
+    viewer.open("acquisition", plugin=PLUGIN)
+    return dock(viewer, "Tile archive")
+
+
+def archives(viewer):
+    open_tiles(viewer).show_outlines.value = True
+
+
+def register(viewer):
+    panel = open_tiles(viewer).registering
+    panel.settings["match_brightness"].value = True
+    panel.register(Path("registered/tiles.csv"))
+    wait(lambda: not panel.jobs.busy)
+    return panel.jobs
+
+
+def deflicker(viewer):
+    open_sections(viewer)
+    widget = dock(viewer, "Deflicker")
+    press(widget.deflicker_button, widget.jobs)
+    return widget.jobs
+
+
+def solver(viewer):
+    open_sections(viewer)
+    widget = dock(viewer, "Gradient filter")
+    widget.kind.value = "diffuse"
+    press(widget.preview_button, widget.jobs)
+
+
+def align(viewer):
+    slides = Slides().save(Path("scans"))
+    viewer.open("scans", plugin=PLUGIN)
+    widget, middle = dock(viewer, "Pin-hole alignment"), len(slides) // 2
+    wait(lambda: not widget.jobs.busy)
+    viewer.dims.set_point(0, middle)
+    for pin in slides[middle].pins:
+        widget.layers.points.add([middle, *pin])
+    wait(lambda: not widget.jobs.busy)
+    press(widget.track_button, widget.jobs)
+    widget.folder.line_edit.value = "scans-aligned"
+    return widget.jobs
+
+
+def review(viewer):
+    viewer.open_sample(PLUGIN, "segmentation_with_errors")
+    widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Segmentation review")[1]
+    wait(lambda: widget.review.case and not widget.review.scene.busy)
+    return widget.jobs
+
+
+def scores(viewer):
+    review(viewer)
+    widget = dock(viewer, "Segmentation review")
+    widget.tabs.setCurrentWidget(widget.scores.native)
+    press(widget.scores.button, widget.jobs)
+    for layer in viewer.layers:
+        layer.visible = layer.name == "skeletons"
+    viewer.dims.ndisplay = 3
+    viewer.reset_view()
+    return widget.jobs
+
+
+def view_in_3d(viewer):
+    eg.write_volume(eg.deflicker(eg.Volume(neuropil_stack())), "clean.ome.zarr", overwrite=True)
+    viewer.open("clean.ome.zarr", plugin=PLUGIN)
+    widget = dock(viewer, "3D view")
+    widget.canvas.set_view(widget.canvas.view.turned(0.3, -0.35))
+    widget.controls.hold_plane.value = True
+    widget.canvas.set_view(widget.canvas.view.turned(0.3, -0.2))
+    widget.fit_button.native.click()
+    wait(lambda: widget.is_final)
+    return widget.jobs
+
+
+PICTURES = {make.__name__: make for make in (archives, register, deflicker, solver, align, review)}
+PICTURES |= {"scores": scores, "3d": view_in_3d}
+
+
+def main(folder):
+    os.chdir(folder)
+    os.environ["EMGRAD_DATA"] = os.environ["EMGRAD_CACHE"] = str(folder / "cache")
+    for name in sys.argv[1:] or PICTURES:
+        viewer = napari.Viewer()
+        viewer.window.resize(1280, 720)
+        jobs = PICTURES[name](viewer)
+        wait()
+        if jobs is not None:  # without the temporary folder's name
+            for text in (jobs.command, jobs.message):
+                text.value = text.value.replace(f"{folder}{os.sep}", "")
+            jobs.command.native.setCursorPosition(0)
+        pixels = viewer.window.screenshot(canvas_only=False, flash=False)
+        Image.fromarray(np.asarray(pixels)[..., :3]).save(DOCS / f"{name}.jpg", quality=82)
+        viewer.close()
+    os.chdir(DOCS)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as temporary:
+        main(Path(temporary).resolve())
