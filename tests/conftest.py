@@ -1,5 +1,6 @@
 import os
 import threading
+import warnings
 from pathlib import Path
 
 import pytest
@@ -49,3 +50,14 @@ def dock(viewer, qtbot):
     qtbot.waitUntil(
         lambda: "emgrad-task" not in {t.name for t in threading.enumerate()}, timeout=60_000
     )
+
+
+@pytest.fixture
+def activate(qapp):
+    """Call it before each key. Test processes share a display, and take the focus from others."""
+
+    def make_active(window):
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            qapp.setActiveWindow(window)
+
+    return make_active

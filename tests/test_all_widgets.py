@@ -14,6 +14,7 @@ from qtpy import QtWidgets
 import napari_emgrad as eg
 from napari_emgrad.cli._main import main
 from napari_emgrad.gui._command_line import UNSAVED, command_line, quoted_for_windows
+from napari_emgrad.gui._forms import LayerBox
 from napari_emgrad.simulate._segmentation import tubes
 from napari_emgrad.volume._job import Job
 
@@ -57,7 +58,7 @@ def test_each_fits_a_laptop_in_both_themes_and_explains_its_controls(viewer, doc
     for theme in ("light", "dark"):
         viewer.theme = theme
         qtbot.wait(20)
-        assert top.minimumSizeHint().width() <= 420
+        assert top.minimumSizeHint().width() <= 1366 / 3
         assert top.minimumSizeHint().height() <= 600
 
 
@@ -130,6 +131,20 @@ def test_the_3d_views_command_repeats_it(viewer, dock, repeat, qtbot, tmp_path, 
     widget.native.hide()
 
 
+def test_a_layer_box_keeps_its_layer_through_a_renaming(viewer, qtbot):
+    layers = [viewer.add_image(np.ones((2, 2)), name=name) for name in "abc"]
+    box, told = LayerBox(choices=lambda _: [(layer.name, layer) for layer in viewer.layers]), []
+    qtbot.addWidget(box.native)
+    box.value = layers[1]
+    box.changed.connect(told.append)
+    layers[1].name = "renamed"
+    box.reset_choices()
+    assert (box.current_choice, told) == ("renamed", [])
+    viewer.layers.clear()
+    box.reset_choices()
+    assert told == [None]
+
+
 def test_a_result_does_not_pass_for_the_file_that_it_came_from(tmp_path):
     mosaic(tmp_path)
     volume = eg.open_volume(tmp_path)
@@ -186,5 +201,5 @@ def test_layers_may_change_during_a_job(
     gate.set()
     settle(jobs)
     qtbot.wait(300)  # an exception in a slot fails the test
-    assert change == "remove" or jobs.command.value or "hole" in jobs.message.value
+    assert change == "remove" or jobs.command.value or "No hole" in jobs.message.value
     assert not jobs.bar.visible

@@ -146,6 +146,13 @@ def test_functions_use_an_active_client_for_what_is_on_disk(client, traffic, inp
     assert_same(tmp_path / "there/clean.zarr", tmp_path / "here/clean.zarr")
 
 
+def test_dask_can_compute_on_the_levels_there(client, inputs):
+    tiles = eg.open_volume(inputs / "tiles")
+    for volume in (tiles, eg.deflicker(tiles), eg.open_volume(inputs / "truth.ome.zarr")):
+        part = volume.levels[-1][1:, 20:]
+        assert part.sum().compute(scheduler=client) == np.asarray(part).sum()
+
+
 def test_what_workers_meet_is_told_here(client, tmp_path, capsys):
     mosaic(tmp_path / "tiles", suffix=".png")
     spoilt = tmp_path / "tiles/t1_0_1.png"

@@ -51,7 +51,7 @@ def drag(widget, index, place):
 
 
 def test_from_clicks_to_an_export_that_equals_the_view(
-    viewer, widget, slides, settle, qtbot, tmp_path, monkeypatch
+    activate, viewer, widget, slides, settle, qtbot, tmp_path, monkeypatch
 ):
     points, out = widget.layers.points, tmp_path / "scans-aligned"
     assert abs(points.data[:, 1:] - slides[3].pins).max() < 0.3
@@ -68,13 +68,13 @@ def test_from_clicks_to_an_export_that_equals_the_view(
     colours = dict(zip(points.features["status"], map(tuple, points.border_color), strict=True))
     assert len(set(colours.values())) == 3
     window = widget.native.window()
-    window.activateWindow()
-    qtbot.waitUntil(window.isActiveWindow)
     viewer.dims.set_point(0, 3)
     for key, z in ((Qt.Key.Key_Period, 5), (Qt.Key.Key_Period, 1), (Qt.Key.Key_Comma, 5)):
+        activate(window)
         qtbot.keyClick(window.windowHandle(), key)
         assert viewer.dims.point[0] == z
     assert "proposed" in widget.verdict.value
+    activate(window)
     qtbot.keyClick(window.windowHandle(), Qt.Key.Key_Y)
     settle(widget)
     assert viewer.dims.point[0] == 1

@@ -45,11 +45,10 @@ def widget(viewer, dock, settle):
 
 
 @pytest.fixture
-def press(widget, qtbot, settle):
+def press(widget, qtbot, settle, activate):
     def keys(text):
-        widget.native.window().activateWindow()
-        qtbot.waitUntil(widget.native.isActiveWindow)
         for key in text:
+            activate(widget.native.window())
             qtbot.keyClick(canvas_of(widget), key)
             settle(widget)
         return widget.review.errors.place.value

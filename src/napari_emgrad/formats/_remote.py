@@ -5,7 +5,7 @@ from typing import Any
 
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, WrapperStore
+from zarr.storage import FsspecStore
 
 from .._errors import EmgradError, TransientError
 
@@ -14,7 +14,7 @@ _SILENCE_SECONDS = 60
 _WORTH_RETRYING = (408, 425, 429)
 
 
-def remote_store(url: str) -> "_Patient":
+def remote_store(url: str) -> FsspecStore:
     options: dict[str, Any] = {}
     if url.lower().startswith("http"):
         import aiohttp
@@ -22,12 +22,12 @@ def remote_store(url: str) -> "_Patient":
         timeout = aiohttp.ClientTimeout(sock_connect=_SILENCE_SECONDS, sock_read=_SILENCE_SECONDS)
         options["client_kwargs"] = {"timeout": timeout, "trust_env": True}
     try:
-        return _Patient(FsspecStore.from_url(url, options, read_only=True))
+        return _Patient.from_url(url, options, read_only=True)
     except (ImportError, ValueError) as error:
         raise EmgradError(f"{url}: cannot be opened with the packages here ({error}).") from error
 
 
-class _Patient(WrapperStore[FsspecStore]):
+class _Patient(FsspecStore):
     """Only "not found" means an empty chunk. Any other failure ends as an error, never as zeros."""
 
     async def get(
@@ -36,7 +36,7 @@ class _Patient(WrapperStore[FsspecStore]):
         for wait in _WAITS_SECONDS:
             await asyncio.sleep(wait)
             try:
-                return _cut(await self._store.get(key, prototype, byte_range), byte_range)
+                return _cut(await super().get(key, prototype, byte_range), byte_range)
             except Exception as error:  # each protocol has its own
                 failure, status = error, getattr(error, "status", 500)
                 refused = isinstance(error, PermissionError) or 401 <= status < 500
@@ -44,7 +44,7 @@ class _Patient(WrapperStore[FsspecStore]):
                     break
         cause = getattr(failure, "message", None) or str(failure) or type(failure).__name__
         raise TransientError(
-            f"{self._store.path}/{key}: cannot be fetched ({cause}). Check the URL and server."
+            f"{self.path}/{key}: cannot be fetched ({cause}). Check the URL and server."
         ) from failure
 
 

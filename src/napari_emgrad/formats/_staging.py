@@ -9,7 +9,7 @@ from pathlib import Path
 
 import filelock
 
-from .._errors import EmgradError, HolesError, TransientError, writing
+from .._errors import EmgradError, TransientError, writing
 from .._units import format_bytes
 from ..volume._job import Job
 from ..volume._scratch import free_disk_bytes
@@ -143,11 +143,10 @@ def _take_up(folder: Path, resume: Resume | None) -> Workspace:
 
 
 def _worth_keeping(workspace: Workspace, error: BaseException) -> bool:
-    """Bad input has to be changed, which makes it another job."""
+    """Bad input mostly has to be changed, which makes it another job. But holes can be allowed."""
     passing = isinstance(error, KeyboardInterrupt | MemoryError | OSError | TransientError)
-    # Holes can be allowed, which matters once there is much to lose.
-    late_hole = isinstance(error, HolesError) and workspace.seconds > _SECONDS_WORTH_KEEPING
-    return workspace.resumed or (workspace.has_work and (passing or late_hole))
+    late = workspace.seconds > _SECONDS_WORTH_KEEPING
+    return workspace.resumed or (workspace.has_work and (passing or late))
 
 
 def write_atomically(path: Path, data: bytes) -> None:

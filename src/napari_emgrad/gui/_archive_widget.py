@@ -17,7 +17,7 @@ from ..formats.layouts._options import LayoutOptions
 from ..volume._stack import Stack
 from ._command_line import command_line, layout_options
 from ._follower import Follower
-from ._forms import form, row
+from ._forms import LayerBox, form, row
 from ._layers import opened_stack, replace_levels
 from ._messages import plain_label
 from ._opening import ask_and_open
@@ -36,7 +36,7 @@ class ArchiveWidget(Container):
         self._viewer, self._outlines = viewer, Outlines(viewer)
         self._followers: list[Follower] = []
         self._followed: Image | None = None
-        self.layer = ComboBox(label="Archive", choices=self._archives, tooltip="The one to follow.")
+        self.layer = LayerBox(label="Archive", choices=self._archives, tooltip="The one to follow.")
         self.follow = CheckBox(
             text="Follow acquisition", value=True, tooltip="Take up new and changed tiles."
         )

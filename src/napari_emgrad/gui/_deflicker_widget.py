@@ -12,7 +12,7 @@ from .. import _defaults
 from .._errors import EmgradError
 from ..volume._job import Job, Progress
 from ..volume._volume import Volume, as_stack
-from ._forms import form, row
+from ._forms import LayerBox, form, row
 from ._layers import display_levels, stack_of
 from ._plots import Comparison
 from ._result_widget import NO_LAYER, ResultWidget
@@ -73,7 +73,7 @@ class DeflickerWidget(ResultWidget):
         self.nodata_value = LineEdit(
             label="Value", value="0", tooltip="The grey level that means no data."
         )
-        self.nodata_mask = ComboBox(
+        self.nodata_mask = LayerBox(
             label="Mask layer",
             choices=lambda _: self._choices(Image | Labels),
             tooltip="Not zero where data is missing.",

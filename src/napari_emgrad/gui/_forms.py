@@ -1,11 +1,24 @@
-"""Rows and forms without margins."""
+"""Rows and forms without margins, and the box that picks a layer."""
 
 from typing import Any
 
-from magicgui.widgets import Container
+from magicgui.widgets import ComboBox, Container
 from qtpy.QtWidgets import QLabel
 
 _FONT_ALLOWANCE = 1.15  # napari's font is larger than the one that is measured
+
+
+class LayerBox(ComboBox):
+    """Signals just when the layer changes. A plain one does on a renaming, but not on emptying."""
+
+    def reset_choices(self, *_: Any) -> None:
+        before = self.value
+        with self.changed.blocked():
+            super().reset_choices()
+            if before in self.choices:
+                self.value = before
+        if self.value != before:
+            self.changed.emit(self.value)
 
 
 def row(*widgets: Any) -> Container:

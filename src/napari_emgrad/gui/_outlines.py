@@ -13,6 +13,7 @@ from ._safe_removal import make_removal_safe
 
 MOST_OUTLINES = 200
 _COLOUR = "orangered"
+_NAME_SHARE = 0.7  # of a tile, which its neighbours overlap
 _SMALLEST_FONT, _LARGEST_FONT = 6, 12
 
 
@@ -48,7 +49,9 @@ class Outlines:
                 outlines, edge_width=1.5 * pixel, edge_color=_COLOUR, face_color="transparent"
             )
             names = [PurePosixPath(tile.path).name for tile in tiles]
-            font = min(snapshot.tile_side / pixel / max(map(len, names)), _LARGEST_FONT)
+            font = min(
+                _NAME_SHARE * snapshot.tile_side / pixel / max(map(len, names)), _LARGEST_FONT
+            )
             look = {"color": _COLOUR, "size": font, "visible": bool(font >= _SMALLEST_FONT)}
             layer.features, layer.text = {"name": names}, {"string": "name", **look}
 

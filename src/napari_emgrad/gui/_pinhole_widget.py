@@ -26,7 +26,7 @@ from ..volume._job import Progress
 from ..volume._volume import Volume
 from ._command_line import command_line
 from ._export import export_volume
-from ._forms import form, row
+from ._forms import LayerBox, form, row
 from ._job_panel import JobPanel, ask_for_output
 from ._layers import layer_data, opened_stack
 from ._messages import plain_label
@@ -83,7 +83,7 @@ class PinholeWidget(Container):
         self.open_button = PushButton(
             text="Open scans…", tooltip="A folder of scans, or one with saved work."
         )
-        self.layer = ComboBox(label="Scans", choices=self._choices, tooltip="The series to align.")
+        self.layer = LayerBox(label="Scans", choices=self._choices, tooltip="The series to align.")
         self.folder = FileEdit(
             label="Save in",
             mode=FileDialogMode.EXISTING_DIRECTORY,
@@ -141,11 +141,6 @@ class PinholeWidget(Container):
     def _holes(self, _: Any) -> list[tuple[str, str]]:
         names = self.editor.alignment.seeds if self.editor else ()
         return [("the nearest hole", _NEAREST), *((f"hole {name}", f" {name}") for name in names)]
-
-    def reset_choices(self, *_: Any) -> None:
-        super().reset_choices()
-        if self.layers is not None and self.layers.scans != self.layer.value:
-            self._choose_layer()  # losing its last choice is no change to a combo box
 
     def _ask_and_open(self) -> None:
         if folder := QFileDialog.getExistingDirectory(self.native, "Scans, or saved work"):
@@ -316,8 +311,9 @@ class PinholeWidget(Container):
     def _ask_and_export(self) -> None:
         stack = opened_stack(self.layers.aligned) if self.layers else None
         if stack and (output := ask_for_output(self.native, stack.name)):
-            export_volume(self.jobs, Volume(stack), dict(output), self._after_export)
-            self.jobs.show_command(command_line("convert", stack, output.pop("path"), **output))
+            export_volume(self.jobs, Volume(stack), output, self._after_export)
+            flags = {name: value for name, value in output.items() if name != "path"}
+            self.jobs.show_command(command_line("convert", stack, output["path"], **flags))
 
     def _after_export(self) -> str:
         if self.editor is not None and self.editor.edits:

@@ -60,7 +60,9 @@ class Comparison(QWidget):
             # Smooth along the row, but keep each slice a crisp column.
             smooth = Qt.TransformationMode.SmoothTransformation
             columns = min(image.width(), self.width())
-            fitted = image.scaled(columns, round(height), transformMode=smooth)
+            fitted = image.scaled(
+                columns, round(height), Qt.AspectRatioMode.IgnoreAspectRatio, smooth
+            )
             painter.drawImage(panel, fitted)
         self._plot(painter, panels[2], line)
         painter.end()

@@ -5,13 +5,14 @@ from typing import Any
 
 import napari
 import numpy as np
-from magicgui.widgets import ComboBox, Container, PushButton
+from magicgui.widgets import Container, PushButton
 from napari.layers import Image, Layer
 
 from .._errors import EmgradError
 from ..volume._volume import Volume, as_stack
 from ._command_line import command_line, reading_options
 from ._export import export_volume
+from ._forms import LayerBox
 from ._job_panel import JobPanel, ask_for_output
 from ._layers import opened_stack, stack_of
 from ._placement import OwnLayers, move_corner, placed_like
@@ -29,7 +30,7 @@ class ResultWidget(Container):
         self._command: tuple[str, dict[str, Any]] = ("convert", {})
         self._exporting = False
         self._origin = (0, 0, 0)
-        self.layer = ComboBox(
+        self.layer = LayerBox(
             label="Layer", choices=lambda _: self._choices(Image), tooltip="The stack to work on."
         )
         self.export_button = PushButton(
@@ -48,10 +49,6 @@ class ResultWidget(Container):
             for layer in self._viewer.layers
             if isinstance(layer, kinds) and layer.metadata.get(_OWNER_KEY) != type(self).__name__
         ]
-
-    def reset_choices(self, *_: Any) -> None:
-        super().reset_choices()
-        self._layer_changed()  # losing its last choice is no change to a combo box
 
     def _layer_changed(self) -> None:
         if (

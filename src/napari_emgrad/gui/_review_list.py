@@ -21,7 +21,6 @@ _GROUPS = {
     **{f"{kind.replace('_', ' ')}s": (kind,) for kind in KINDS},
 }
 _ANY = "any status"
-_SIZE_FIELD_PIXELS = 90
 
 
 def legend(colours: dict[str, str]) -> Any:
@@ -44,7 +43,6 @@ class ReviewList(Container):
         self.kind = ComboBox(choices=list(_GROUPS), tooltip="The kinds of error to list.")
         self.status = ComboBox(choices=(_ANY, *STATUSES), tooltip="The decisions to list.")
         self.smallest = SpinBox(min=1, max=10**9, tooltip="The smallest error to list, in voxels.")
-        self.smallest.max_width = _SIZE_FIELD_PIXELS
         self.place = plain_label()
         self.table = RowsView({"Kind": 17, "Impact": 9, "Size": 7, "Status": 8}, self._row)
         filters = row(self.kind, self.status, Label(value="≥"), self.smallest)

@@ -22,7 +22,7 @@ from ..volume._job import Job, Progress
 from ..volume._volume import Volume, as_stack
 from ._command_line import command_line
 from ._critical_layer import CASE_KEY, case_of, critical_layer_data
-from ._forms import form, row
+from ._forms import LayerBox, form, row
 from ._job_panel import JobPanel
 from ._layers import LayerData, stack_of
 from ._messages import plain_label
@@ -80,8 +80,8 @@ class ReviewWidget(Container):
 
     def _make_controls(self) -> None:
         explained = CRITICAL_HELP
-        self.truth = ComboBox(label="Truth", choices=self._choices, tooltip="Labels or a mask.")
-        self.prediction = ComboBox(
+        self.truth = LayerBox(label="Truth", choices=self._choices, tooltip="Labels or a mask.")
+        self.prediction = LayerBox(
             label="Prediction", choices=self._choices, tooltip="Labels, a mask or probabilities."
         )
         self.probabilities = CheckBox(text="Foreground above", tooltip=explained["threshold"])

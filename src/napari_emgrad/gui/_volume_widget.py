@@ -24,7 +24,7 @@ from ..raycast._renderer import Status
 from ..raycast._view import View
 from ..volume._stack import Stack
 from ._command_line import command_line, reading_options
-from ._forms import row
+from ._forms import LayerBox, row
 from ._job_panel import JobPanel
 from ._layers import stack_of, view_corners
 from ._messages import plain_label
@@ -61,7 +61,7 @@ class VolumeWidget(Container):
         self._request: Request | None = None
         self.picture: Picture | None = None
         self._outdated = False
-        self.layer = ComboBox(choices=self._choices, tooltip="Its contrast and colours are used.")
+        self.layer = LayerBox(choices=self._choices, tooltip="Its contrast and colours are used.")
         self.mode = ComboBox(
             choices=RENDER_MODES, value="slice", tooltip=RENDER_HELP["mode"].capitalize()
         )
@@ -93,11 +93,6 @@ class VolumeWidget(Container):
 
     def _choices(self, _: Any) -> list[tuple[str, Image]]:
         return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Image)]
-
-    def reset_choices(self, *_: Any) -> None:
-        super().reset_choices()
-        if self.layer.value != self._followed:  # losing its last choice is no change to a combo box
-            self._follow_layer()
 
     def _set_running(self, running: bool) -> None:
         _stop_all(self._threads)

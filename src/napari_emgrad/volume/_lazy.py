@@ -1,6 +1,8 @@
 """A source as a dask array whose slicing costs the same at any volume size."""
 
+import pickle
 import uuid
+from functools import cached_property, lru_cache
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 from .._errors import EmgradError
 from ._boxes import Box, blocks, count_blocks, extent, grow_in_plane, within
 from ._job import Job, require_memory
+from ._pyramid import Level
 from ._source import Source
 from ._stack import Stack
 
@@ -25,6 +28,16 @@ class Window:
         self.source, self.axes, self.stack = source, axes, stack
         self.shape = tuple(len(axis) for axis in axes if isinstance(axis, range))
         self.dtype, self.ndim = source.dtype, len(self.shape)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For dask's workers, which get the source alone."""
+        return _unpacked_window, (self._packed, self.axes)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        from ._cluster import pack
+
+        return pack(self.source)
 
     @property
     def is_whole_stack(self) -> bool:
@@ -102,6 +115,13 @@ class Window:
             data = source.read(tuple(slice(axis[0], axis[-1] + 1) for axis in wanted))
             out[part] = data[tuple(slice(None, None, axis.step) for axis in wanted)]
         return out
+
+
+_unpacked = lru_cache(4)(pickle.loads)
+
+
+def _unpacked_window(packed: bytes, axes: tuple[range | int, ...]) -> Window:
+    return Window(source := _unpacked(packed), axes, Stack(source, (Level(source),)))
 
 
 def _is_basic(part: Any) -> bool:
