@@ -14,7 +14,7 @@ from napari_emgrad.cli._main import main
 
 from archives import add, placed
 from rays import PAPER_SIZES, blobs, composited, endless, interpolated, pattern, samples, sized
-from stacks import save_slices
+from stacks import flickering, save_slices
 
 VOLUME = blobs((40, 70, 100))
 TENT = ((0.45, 0), (0.7, 0.6), (0.9, 0))
@@ -88,6 +88,21 @@ def test_a_slab_and_contrast_limits():
     picture = eg.render_view(VOLUME, mode="min", thickness=5, contrast_limits=(90, 140), **options)
     np.testing.assert_array_equal(picture, VOLUME[18:23].min(0).clip(90, 140))
     np.testing.assert_array_equal(eg.render_view(VOLUME, mode="slice", **options), VOLUME[20])
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 40, 70), (33, 1, 65), (32, 32, 32)])
+def test_thin_and_boolean_volumes(shape):
+    volume = np.random.default_rng(0).random(shape) > 0.9
+    np.testing.assert_array_equal(eg.render_view(volume, size=shape[1:]), volume.max(0))
+
+
+def test_a_deflickered_result_and_stored_levels(tmp_path):
+    clean = eg.deflicker(flickering((6, 600, 640)))
+    np.testing.assert_array_equal(eg.render_view(clean, size=(600, 640)), np.asarray(clean).max(0))
+    eg.write_volume(clean, tmp_path / "a.zarr")
+    stored = eg.open_volume(tmp_path / "a.zarr")
+    expected = np.asarray(stored.levels[1]).min(0)
+    np.testing.assert_array_equal(eg.render_view(stored, size=(300, 320), mode="min"), expected)
 
 
 def test_colour_is_kept():

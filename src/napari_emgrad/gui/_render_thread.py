@@ -97,7 +97,7 @@ class RenderThread:
         self._use_cpu("")
         if self._renderer:
             self._renderer.close()
-        self._renderer = self.status = None
+        self._renderer = self.status = self.picture = None
 
     def _adopt(self, earlier: Request | None, request: Request) -> bool:
         """Returns whether the picture on the screen is still nearly right."""
@@ -142,13 +142,13 @@ class RenderThread:
             self.status = renderer.status
             stride = self._stride(request, request.dragging or not sketched)
             due = time.monotonic() >= self._next_sketch and not (settled and sketched)
-            if (due or (settled and request.dragging)) and not (settled and stride == 1):
+            if (settled and request.dragging) or (due and not (settled and stride == 1)):
                 self._draw(renderer, request, stride)
                 sketched = True
             if self._asked.is_set():
                 return
-            hurried = request.dragging and stride > 1
-            if settled and (hurried or self._draw(renderer, request, None)):
+            # The end of a drag brings another request.
+            if settled and (request.dragging or self._draw(renderer, request, None)):
                 return
             settled = False
 
@@ -162,7 +162,7 @@ class RenderThread:
 
         def outdated() -> bool:
             latest = self._latest
-            return latest is None or not (request.dragging or latest.shows_the_same(request))
+            return latest is None or not latest.shows_the_same(request)
 
         def with_caster(caster: Caster) -> np.ndarray | None:
             if stride is None:
@@ -182,7 +182,7 @@ class RenderThread:
         rgb = request.look.shade(pixels, channels_of(request.stack) == 3, request.tint)
         self.status, end = renderer.status, time.monotonic()
         self.picture = Picture(rgb, stride or 1, stride is None, request)
-        if stride or request.dragging:
+        if stride:
             self._seconds_per_ray = sqrt(
                 self._seconds_per_ray * (end - start) / prod(rgb.shape[:2])
             )
