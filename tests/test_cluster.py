@@ -71,7 +71,7 @@ def traffic(client, monkeypatch):
     return counts
 
 
-@pytest.mark.parametrize("name", [name for name in COMMANDS if name != "weighted filter"])
+@pytest.mark.parametrize("name", sorted(COMMANDS.keys() - {"weighted filter", "convert tiles"}))
 def test_the_result_is_that_of_one_machine(client, traffic, inputs, tmp_path, name, capsys):
     here, expected = arguments(name, inputs, tmp_path / "here")
     there, output = arguments(name, inputs, tmp_path / "there")

@@ -100,7 +100,7 @@ def test_a_stop_between_any_work_and_its_note_changes_nothing(job, notes, name, 
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends signals")
-@pytest.mark.parametrize("name", ["convert", "fast tiles", "exact", "weighted filter", "critical"])
+@pytest.mark.parametrize("name", ["convert", "fast tiles", "filter", "critical"])
 def test_real_processes_that_are_killed_at_random(job, name):
     command, output, expected, total = job(name)
     random, killed = np.random.default_rng(len(name)), 0

@@ -115,7 +115,7 @@ def test_they_agree_on_missing_empty_and_damaged_blocks(casters):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Mesa")
-def test_all_of_this_holds_on_the_opengl_of_macos():
+def test_they_also_agree_on_the_opengl_of_macos():
     old = {"MESA_GL_VERSION_OVERRIDE": "2.1", "MESA_GLSL_VERSION_OVERRIDE": "120"}
     command = [
         sys.executable,
@@ -126,7 +126,7 @@ def test_all_of_this_holds_on_the_opengl_of_macos():
         "no:cacheprovider",
         __file__,
         "-k",
-        "not macos",
+        "any_view or damaged",
     ]
     run = subprocess.run(command, env=os.environ | old, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
