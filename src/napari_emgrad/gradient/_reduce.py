@@ -88,13 +88,6 @@ def coarsened(reduction: Reduction, grid: Grid, job: Job) -> Reduction:
     return Reduction(grid, means, responses, reduction.missing)
 
 
-def _zeroed(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Several times faster than `np.where` for a mask that is mostly in long runs."""
-    copy = values.copy()
-    np.copyto(copy, 0, where=mask)
-    return copy
-
-
 class _Reducer:
     """`stores` get each channel's sums of the pixels that hold data, and the share that is lost."""
 
@@ -128,7 +121,7 @@ class _Reducer:
         mask = self._missing_at_sight(piece.pixels, data)
         for channel, store in enumerate(self.stores[:-1]):
             values = data[..., channel] if data.ndim == 4 else data
-            block = piece.average(values if mask is None else _zeroed(values, mask))
+            block = piece.average(values if mask is None else np.where(mask, 0, values))
             if data.dtype.kind == "f" and not (finite := np.isfinite(block).all(axis=(1, 2))).all():
                 if not again and np.isnan(values).any() and self._missing.met_nan():
                     return self._sum(piece, data, again=True)

@@ -24,6 +24,7 @@ from ._opening import ask_and_open
 from ._outlines import MOST_OUTLINES, Outlines
 from ._register_panel import RegisterPanel
 from ._safe_removal import make_removal_safe
+from ._task import stop_all
 
 _TICK_MILLISECONDS = 200
 _PROBLEMS_LISTED = 100
@@ -77,7 +78,7 @@ class ArchiveWidget(Container):
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._tick)
         self._timer.start(_TICK_MILLISECONDS)
-        self.native.destroyed.connect(partial(_stop_all, self._followers))
+        self.native.destroyed.connect(partial(stop_all, self._followers))
         self._tick()
 
     def _archives(self, _: Any) -> list[tuple[str, Image]]:
@@ -126,7 +127,7 @@ class ArchiveWidget(Container):
         stack = opened_stack(layer) if layer in self._viewer.layers else None
         level = level_of(stack) if stack else None
         if level is None or layer != self._followed:
-            _stop_all(self._followers)
+            stop_all(self._followers)
             self._outlines.hide()
             self._followed = None
         if stack is None or level is None:
@@ -190,8 +191,3 @@ class ArchiveWidget(Container):
         if listed != self.problems.value:
             self.problems.native.setPlainText(listed)
         self.problems.visible = bool(problems)
-
-
-def _stop_all(followers: list[Follower], *_: Any) -> None:
-    while followers:
-        followers.pop().stop()

@@ -106,6 +106,12 @@ class _State:
         self.latest = (self._clock.describe(stage, done, total), done / max(total, 1))
 
 
+def stop_all(workers: list[Any], *_: Any) -> None:
+    """Takes the list itself, so that it can be connected to a widget's `destroyed` signal."""
+    while workers:
+        workers.pop().stop()
+
+
 def run_modally(title: str, work: Callable[[Progress], Result]) -> Result:
     """For napari's readers and writers, which must return their result: the window stays alive."""
     task, loop = Task(work), QEventLoop()

@@ -30,6 +30,7 @@ from ._layers import stack_of, view_corners
 from ._messages import plain_label
 from ._render_thread import Picture, RenderThread, Request
 from ._result_widget import NO_LAYER
+from ._task import stop_all
 from ._volume_canvas import VolumeCanvas
 from ._volume_controls import VolumeControls
 
@@ -88,14 +89,14 @@ class VolumeWidget(Container):
         self.back_button.clicked.connect(self._show_in_2d)
         self.save_button.clicked.connect(self._ask_and_save)
         _Visibility(self.native, self._set_running)
-        self.native.destroyed.connect(partial(_stop_all, self._threads))
+        self.native.destroyed.connect(partial(stop_all, self._threads))
         self._follow_layer()
 
     def _choices(self, _: Any) -> list[tuple[str, Image]]:
         return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Image)]
 
     def _set_running(self, running: bool) -> None:
-        _stop_all(self._threads)
+        stop_all(self._threads)
         self._timer.stop()
         if running:
             self._threads.append(RenderThread())
@@ -267,8 +268,3 @@ def _repeating(request: Request) -> str:
     if look.mode == "translucent":
         options |= {"opacity": look.opacity, "opacity_depth": look.depth}
     return command_line("render", request.stack, "OUT.png", mode=look.mode, **options)
-
-
-def _stop_all(threads: list[RenderThread], *_: Any) -> None:
-    while threads:
-        threads.pop().stop()

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import EmgradError, reading
 from ..archive._levels import ArchiveLevel
+from ..kernels._inputs import kernel_dtype
 from ..kernels._raycast import BLOCK, SLOT
 from ..volume._pyramid import Level, halve
 from ..volume._source import Source
@@ -27,10 +28,6 @@ Built = dict[int, Block]
 
 class Stopped(Exception):
     """Nobody waits for the batch any more."""
-
-
-def stored_type(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.float32) if dtype == np.float16 else dtype
 
 
 def channels_of(stack: Stack) -> int:
@@ -54,7 +51,7 @@ def _quarters(keys: np.ndarray) -> list[np.ndarray]:
 class Builder:
     def __init__(self, stack: Stack, hierarchy: Hierarchy, tiles: Tiles | None) -> None:
         self._stack, self._grid, self._tiles = stack, hierarchy, tiles
-        self._dtype, self._channels = stored_type(stack.source.dtype), channels_of(stack)
+        self._dtype = kernel_dtype(stack.source.dtype)
         self._absent = Block(np.zeros((1,) * 4, self._dtype), np.ones((1,) * 3, bool), inf, -inf)
 
     def build(self, keys: np.ndarray, stopped: Callable[[], bool]) -> Built:

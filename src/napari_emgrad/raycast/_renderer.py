@@ -8,10 +8,11 @@ from math import log2
 import numpy as np
 
 from ..archive._levels import level_of
+from ..kernels._inputs import kernel_dtype
 from ..kernels._raycast import DAMAGED, SLOT, STATE_SHIFT, UNFINISHED
 from ..volume._stack import Stack
 from ._blocks import BlockPool, Full
-from ._builder import Builder, channels_of, stored_type
+from ._builder import Builder, channels_of
 from ._cpu import Caster, CpuCaster
 from ._detail import Detail
 from ._hierarchy import Hierarchy, unpack
@@ -46,7 +47,7 @@ class Renderer:
 
     def __init__(self, stack: Stack, cache_bytes: int, backing_bytes: int, workers: int) -> None:
         self.stack, grid = stack, Hierarchy.of(stack)
-        dtype, channels = stored_type(stack.source.dtype), channels_of(stack)
+        dtype, channels = kernel_dtype(stack.source.dtype), channels_of(stack)
         slots = min(cache_bytes // (SLOT**3 * channels * dtype.itemsize), grid.grids.prod(1).sum())
         blocks = BlockPool(max(slots, _FEWEST_SLOTS), dtype, channels)
         self.tables = PageTables(grid, blocks, Look((0, 1)))

@@ -60,6 +60,7 @@ class Scratch(Source):
     ) -> None:
         super().__init__(name, shape, dtype)
         self._data: np.ndarray | RawArray
+        # A temporary workspace lasts for as long as something refers to it.
         self._home, self._lock = job.workspace if lasting else None, threading.Lock()
         self._allocate: Callable[[], None] | None = None
         if self._home is not None:
