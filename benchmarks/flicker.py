@@ -26,10 +26,8 @@ def matched_histograms(stack):
 
 def planted():
     oracle = runpy.run_path(measure.DATA.parent / "oracles/flicker.py")
-    vnc, flyem = (
-        np.asarray(eg.open_volume(measure.DATA / name / "raw"), np.float32)
-        for name in ("em-vnc-stack1", "em-flyem-medulla-z000-079")
-    )
+    vnc = measure.real_stack("em-vnc-stack1/raw")
+    flyem = measure.real_stack("em-flyem-medulla-z000-079/raw")
     stacks = {"VNC": vnc, "FlyEM": flyem, "FlyEM in resin": oracle["in_resin"](flyem, 0)}
     methods = {
         "not corrected": np.asarray,

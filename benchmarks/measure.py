@@ -47,6 +47,11 @@ def in_temporary_folder(part):
     return run
 
 
+def real_stack(name):
+    """A volume of the test data, as floats."""
+    return np.asarray(eg.open_volume(DATA / name), np.float32)
+
+
 @functools.cache
 def em_stack():
     folder = DATA / "em-kasthuri-z00-49/raw"

@@ -25,16 +25,10 @@ def membrane_auc(stack, membranes):
 
 
 def strength():
-    flickering, labelled, labels, steady = (
-        np.asarray(eg.open_volume(measure.DATA / name), np.float32)
-        for name in (
-            "em-kasthuri-z00-49/raw",
-            "em-isbi2012-train/raw",
-            "em-isbi2012-train/labels",
-            "em-vnc-stack1/raw",
-        )
-    )
-    membranes = labels == 0
+    flickering = measure.real_stack("em-kasthuri-z00-49/raw")
+    labelled = measure.real_stack("em-isbi2012-train/raw")
+    membranes = measure.real_stack("em-isbi2012-train/labels") == 0
+    steady = measure.real_stack("em-vnc-stack1/raw")
     print(f"none: step {step(flickering):.2f}, AUC {membrane_auc(labelled, membranes):.4f}")
     for alpha in ("auto", 0.01, 0.001, 0.0001):
         calm, ranked, harmed = (

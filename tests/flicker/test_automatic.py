@@ -1,6 +1,7 @@
 """alpha="auto" is judged against stacks whose flicker was planted, so that the truth is known."""
 
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -12,9 +13,10 @@ import napari_emgrad as eg
 from napari_emgrad.cli import main
 from napari_emgrad.flicker import DeflickerOptions, Tuner, slice_step
 from napari_emgrad.jobs import Job
-from napari_emgrad.kernels.deviation import block_deviations
+from napari_emgrad.kernels.spread import block_spreads
 from napari_emgrad.volume import as_volume_data
 
+from support.archives import add, placed
 from support.stacks import Counting
 
 SHAPE = (40, 160, 192)
@@ -96,6 +98,21 @@ def test_flicker_is_told_from_a_real_change_in_the_same_stack(change):
     assert error(auto(truth + per_slice(10)), truth) < 3.5
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_stack_as_a_whole_keeps_its_contrast(seed):
+    truth = steady()[:16]
+    result = auto(128 + (truth - 128) * np.exp(per_slice(0.2, 16, seed)))
+    assert np.std(result) == pytest.approx(truth.std(), rel=0.015)
+
+
+def test_dark_organelles_that_come_and_go_are_not_taken_for_offsets():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=SHAPE), 2, mode="wrap")
+    thresholds = 1.5 + 0.2 * np.sin(np.arange(SHAPE[0]) / 2)[:, None, None]
+    truth = np.where(noise / noise.std() > thresholds, 40, 160) + steady() / 4
+    left_over = (np.asarray(auto(truth + per_slice(10))) - truth).mean(axis=(1, 2))
+    assert left_over.std() < 0.6 * truth.mean(axis=(1, 2)).std()
+
+
 def test_bad_slices_are_named_and_the_others_spared():
     truth = steady()
     stack = truth.copy()
@@ -168,6 +185,31 @@ def test_a_long_stack_has_no_steps_between_its_windows():
     assert abs(np.diff(left_over)).max() < 1.3 * steps_of_the_tissue.max()
 
 
+@pytest.mark.slow
+def test_little_memory_shortens_the_windows_and_is_not_exceeded(tmp_path):
+    truth = np.tile(steady((100, 160, 192)), (1, 3, 3))
+    np.save(tmp_path / "in.npy", (truth + per_slice(10, 100)).astype("f4"))
+    auto(truth[:8] + per_slice(10, 8).astype("f4"))  # imports and compiles
+    limit = 32_000_000
+    tracemalloc.start()
+    result = auto(eg.open_volume(tmp_path / "in.npy"), memory=limit)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < limit < truth.nbytes / 3
+    assert error(result, truth) < 2
+
+
+@pytest.mark.slow
+def test_an_archive_is_corrected_and_its_gaps_stay_empty(tmp_path):
+    truth = steady((16, 160, 192)).clip(40, 215).round()
+    for z, plane in enumerate((truth + per_slice(10, 16)).round().astype("u1")):
+        add(tmp_path, f"{z}a.tif", z, placed(0, 0), plane[:, :100])
+        add(tmp_path, f"{z}b.tif", z, placed(40, 90), plane[40:, 90:])
+    result = np.asarray(auto(eg.open_volume(tmp_path)))
+    assert not result[:, :40, 100:].any()
+    assert error(result[:, 40:], truth[:, 40:]) < 2
+
+
 def test_too_few_slices_are_left_as_they_are_with_a_warning():
     stack = steady((7, 64, 64)) + per_slice(10, 7)
     with pytest.warns(eg.EmgradWarning, match="It takes 8 slices"):
@@ -224,18 +266,23 @@ def test_the_command_recommends_it_and_reports_what_it_found(tmp_path, capsys):
 
     assert run().err.count("--alpha auto") == 1
     assert "--alpha auto" not in run("--alpha", "0.001").err
+    assert "--alpha auto" not in run("--method", "exact").err
     assert NOTHING_FOUND in run("--alpha", "auto").out
     assert as_volume_data(eg.open_volume(tmp_path / "out.tif")).steps[-1]["alpha"] == "auto"
 
 
 @given(st.integers(0, 99), st.sampled_from(["u1", "f8"]), st.booleans())
-def test_block_deviations_are_numpys(seed, dtype, with_gaps):
+def test_block_spreads_are_numpys(seed, dtype, with_gaps):
     random = np.random.default_rng(seed)
     picture = random.uniform(0, 255, (18, 20)).astype(dtype)
     skip = random.random(picture.shape) < 0.1 * with_gaps
     blocks = np.ma.array(picture, mask=skip).reshape(3, 6, 4, 5).swapaxes(1, 2).reshape(3, 4, 30)
-    expected = np.where(blocks.count(axis=2) >= 27, blocks.std(axis=2), 0)
-    np.testing.assert_allclose(block_deviations(picture, (3, 4), skip), expected, rtol=1e-9)
+    differences = blocks - blocks.mean(axis=2, keepdims=True)
+    deviations = blocks.std(axis=2)
+    leans = (differences * abs(differences)).mean(axis=2) / deviations
+    expected = np.where(blocks.count(axis=2) >= 27, [deviations, leans], 0)
+    found = block_spreads(picture, (3, 4), skip if with_gaps else None)
+    np.testing.assert_allclose(np.moveaxis(found, -1, 0), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["em-vnc-stack1", "em-flyem-medulla-z000-079"])

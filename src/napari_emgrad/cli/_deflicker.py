@@ -82,7 +82,8 @@ def run(options: Namespace) -> None:
     nodata = checked_nodata(_read_nodata(options.nodata), data.source)
     masks = [nodata] if isinstance(nodata, VolumeData) else []
     # Only the default is this very object, since any typed number is parsed into a new one.
-    if options.alpha is _defaults.ALPHA:
+    is_default = options.alpha is _defaults.ALPHA
+    if is_default and settings.method == "fast":  # No other method can be automatic.
         note("a fixed strength also evens out real tissue. We recommend --alpha auto.")
 
     result = write_output(

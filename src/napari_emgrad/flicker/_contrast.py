@@ -6,9 +6,10 @@ from math import ceil, prod
 
 import numpy as np
 
+from ..geometry import whole_slices
 from ..intensity import Missing, corrected_channels
 from ..jobs import Job, run_stage
-from ..kernels.deviation import block_deviations
+from ..kernels.spread import block_spreads
 from ..volume import Scratch, Source, discarded_on_error
 
 _SAMPLE_PIXELS = 2**16  # of each slice
@@ -37,7 +38,7 @@ class Sample:
     def read_slice(self, z: int) -> tuple[list[np.ndarray], np.ndarray | None]:
         """Return a picture for each channel, and the mask of the missing pixels if any are."""
         rows, columns = self.pixels.shape[1:3]
-        plane = self.pixels.read((slice(z, z + 1), slice(0, rows), slice(0, columns)))[0]
+        plane = self.pixels.read(whole_slices(self.pixels.shape, z, z + 1))[0]
         ys = self.step * np.arange(rows)
         xs = self.step * np.arange(columns)
         channels = plane.reshape(rows, columns, -1)
@@ -75,13 +76,10 @@ def _contrast(values: np.ndarray) -> float:
 
 
 def contrast_of_blocks(sample: Sample, job: Job) -> tuple[Scratch, ...]:
-    """For each channel, find the standard deviation in about 16 x 16 blocks of each slice.
-
-    It is 0 in a block that is constant or missing.
-    """
+    """For each channel, find the `block_spreads` of about 16 x 16 blocks of each slice."""
     depth, rows, columns = sample.pixels.shape[:3]
     side = max((rows * columns / _BLOCKS_PER_SLICE) ** 0.5, _NARROWEST_BLOCK)
-    shape = (depth, max(round(rows / side), 1), max(round(columns / side), 1))
+    shape = (depth, max(round(rows / side), 1), max(round(columns / side), 1), 2)
     with discarded_on_error([]) as channels:
         for channel in range(corrected_channels(sample.pixels)):
             name = f"local contrast {channel}"
@@ -93,9 +91,9 @@ def contrast_of_blocks(sample: Sample, job: Job) -> tuple[Scratch, ...]:
 
 
 def _measure_blocks(sample: Sample, channels: list[Scratch], start: int) -> None:
-    depth, rows, columns = channels[0].shape
+    depth, rows, columns = channels[0].shape[:3]
     for z in range(start, min(start + _SLICES_PER_TASK, depth)):
         pictures, mask = sample.read_slice(z)
-        box = (slice(z, z + 1), slice(0, rows), slice(0, columns))
+        box = whole_slices(channels[0].shape, z, z + 1)
         for picture, contrast in zip(pictures, channels, strict=True):
-            contrast.write(box, block_deviations(picture, (rows, columns), mask)[None])
+            contrast.write(box, block_spreads(picture, (rows, columns), mask)[None])

@@ -17,12 +17,12 @@ from ..intensity import (
 )
 from ..jobs import Job, Progress, on_cluster
 from ..volume import Volume, VolumeData, as_volume_data, discarded_on_error
-from ._automatic import FEWEST_SLICES
 from ._fill_gaps import fill_gaps
 from ._findings import Findings
 from ._measure import measure
 from ._options import DeflickerOptions
 from ._solve import Solved, solve
+from ._window import FEWEST_SLICES
 
 if TYPE_CHECKING:
     import pandas as pd

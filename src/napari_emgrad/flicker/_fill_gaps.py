@@ -41,6 +41,14 @@ class Filled:
     local_contrast: tuple[Scratch, ...] | None
     """As it was measured."""
 
+    @property
+    def round_trip_responses(self) -> tuple[np.ndarray, ...]:
+        """As `responses`, but after the interpolation back to pixels too."""
+        return tuple(
+            response * axis.spline_response
+            for response, axis in zip(self.responses, self.grid, strict=True)
+        )
+
     def copy_on(self, grid: Grid, job: Job) -> "Filled":
         """Make a copy for `solve` to spend: on the coarser `grid` if that is safe, or on this one.
 

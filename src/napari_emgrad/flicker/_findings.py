@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._automatic import FEWEST_SLICES, ChannelSolution
+from ._automatic import ChannelSolution
+from ._window import FEWEST_SLICES
 
 if TYPE_CHECKING:
     import pandas as pd

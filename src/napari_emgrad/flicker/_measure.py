@@ -55,7 +55,7 @@ class Measured:
     contrast: np.ndarray | None
     """For each channel and slice, if it was asked for. It is 0 where a slice is blank."""
     local_contrast: tuple[Scratch, ...] | None
-    """For each channel, the contrast in coarse blocks of each slice, if it was asked for."""
+    """For each channel, the deviation and the lean in coarse blocks, if they were asked for."""
     excerpt: np.ndarray | None
     """The voxels of the box that was asked for, if one was."""
     decoded: Scratch | None

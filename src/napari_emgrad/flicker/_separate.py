@@ -132,9 +132,9 @@ def _interpolate_slices(values: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
     return (1 - share) * values[known[before]] + share * values[known[after]]
 
 
-def fill_unusable(blocks: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Give each block that is not `usable` its usual value, plus its slice's usual departure."""
+def usual_values(blocks: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Add each block's mean along z and its slice's mean departure, both where `usable`."""
     known = np.where(usable, blocks, 0)
     of_block = known.sum(axis=0) / np.maximum(usable.sum(axis=0), 1)
     of_slice = _weighted_mean(known - of_block, usable)
-    return np.where(usable, blocks, of_block + of_slice)
+    return of_block + of_slice

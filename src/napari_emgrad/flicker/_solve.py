@@ -126,8 +126,7 @@ class _SpectrumChange:
         self._row_eigenvalues = rows.eigenvalues[:, None]
         self._column_eigenvalues = columns.eigenvalues
         # The averaging has blurred the means, and interpolation will blur the field.
-        self._row_response = (filled.responses[0] * rows.spline_response)[:, None]
-        self._column_response = filled.responses[1] * columns.spline_response
+        self._row_response, self._column_response = filled.round_trip_responses
 
     def __call__(self, spectrum: np.ndarray, box: Box) -> np.ndarray:
         options = self._options
@@ -136,7 +135,7 @@ class _SpectrumChange:
         if (self._gains != 1).any():
             spectrum *= self._gains[:, None, None]
         eigenvalues = self._row_eigenvalues[rows] + self._column_eigenvalues[columns]
-        scale = 1 / (self._row_response[rows] * self._column_response[columns])
+        scale = 1 / np.outer(self._row_response[rows], self._column_response[columns])
         if not options.diffuse_only:
             scale *= options.fixed_alpha / (options.fixed_alpha + eigenvalues)
         change = diffusion_change(spectrum, eigenvalues, options.beta_z, scale)

@@ -10,6 +10,7 @@ from ._boxes import (
     grow_in_plane,
     overlap,
     whole,
+    whole_slices,
     widened,
     within,
 )
@@ -59,6 +60,7 @@ __all__ = [
     "tile_corners",
     "warped_distortion",
     "whole",
+    "whole_slices",
     "widened",
     "within",
     "without_stretch",

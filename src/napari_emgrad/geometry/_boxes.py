@@ -13,6 +13,11 @@ def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape[:3])
 
 
+def whole_slices(shape: Sequence[int], start: int, stop: int) -> Box:
+    """Return the box that holds all of a run of slices."""
+    return (slice(start, stop), slice(0, shape[1]), slice(0, shape[2]))
+
+
 def extent(box: Box) -> Shape:
     """Return the number of voxels along each side of a box."""
     return tuple(side.stop - side.start for side in box)

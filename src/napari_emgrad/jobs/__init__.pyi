@@ -2,7 +2,7 @@ from ._clock import StageClock
 from ._cluster import on_cluster, pack
 from ._disk import cache_folder, free_disk_bytes
 from ._events import Logged, ReadEvent, ReadLog, TileLeftOut, ValuesClipped
-from ._job import Job, Progress, RefuseHoles, available_cores
+from ._job import Job, Progress, RefuseHoles, available_cores, single_threaded_blas
 from ._memory import Plan, require_memory
 from ._stages import remember_for_resume, run_block_stage, run_stage
 from ._workspace import Workspace
@@ -28,4 +28,5 @@ __all__ = [
     "require_memory",
     "run_block_stage",
     "run_stage",
+    "single_threaded_blas",
 ]

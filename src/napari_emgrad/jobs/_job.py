@@ -4,13 +4,14 @@ import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
 from numbers import Integral
 from typing import Any, Protocol, TypeVar
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 from .._errors import EmgradError, HolesError
 from .._units import format_bytes, parse_bytes
@@ -32,6 +33,14 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Keep numpy's linear algebra on the calling thread, for work on many small matrices.
+
+    Its own threads wait for each other by spinning, which takes many times as long on busy cores.
+    """
+    return threadpool_limits(1, user_api="blas")
 
 
 @dataclass(frozen=True)
