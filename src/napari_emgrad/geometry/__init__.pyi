@@ -22,12 +22,14 @@ from ._matrices import (
     compose,
     enlarging_matrix,
     fit_matrix,
+    invert,
     is_mirrored,
     similarity_matrices,
     spans_plane,
     without_stretch,
 )
 from ._transforms import Blend, Chain, Transform, split_affine
+from ._warp import Warp
 
 __all__ = [
     "Blend",
@@ -37,6 +39,7 @@ __all__ = [
     "NotInvertible",
     "Shape",
     "Transform",
+    "Warp",
     "affine",
     "apply_matrix",
     "as_complex",
@@ -51,6 +54,7 @@ __all__ = [
     "extent",
     "fit_matrix",
     "grow_in_plane",
+    "invert",
     "is_mirrored",
     "overlap",
     "parse_transform",

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._imported import affine
-from ._matrices import compose, fit_affine
+from ._matrices import compose, fit_affine, invert
 from ._transforms import Chain, Transform
 
 _FIT_NODES = 17  # along each axis of the tile
@@ -135,7 +135,7 @@ def warped_distortion(
     if distortion is None:
         return distortion_of(Chain((affine(matrix), warp)), size)
     # The bend alone is the distortion's transform with its fit undone.
-    undo_fit = np.linalg.inv(np.vstack([distortion.fit, (0, 0, 1)]))[:2]
+    undo_fit = invert(distortion.fit)
     steps = (distortion.transform, affine(compose(matrix, undo_fit)), warp)
     return distortion_of(Chain(steps), size)
 

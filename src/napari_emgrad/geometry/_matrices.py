@@ -16,6 +16,11 @@ def compose(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
     return outer @ np.vstack([inner, (0, 0, 1)])
 
 
+def invert(matrix: np.ndarray) -> np.ndarray:
+    """Return the 2 x 3 matrix that undoes a 2 x 3 or 3 x 3 one."""
+    return np.linalg.inv(np.vstack([matrix[:2], (0, 0, 1)]))[:2]
+
+
 def is_mirrored(matrix: np.ndarray) -> bool:
     """Return whether a matrix turns a picture over."""
     return bool(matrix[0, 0] * matrix[1, 1] < matrix[0, 1] * matrix[1, 0])

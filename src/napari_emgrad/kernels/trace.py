@@ -8,6 +8,8 @@ column at which the box begins. On the tile, v runs down and u across.
 import numpy as np
 from numba import njit
 
+from .inputs import as_input
+
 _SEGMENT = 16  # a bent line is taken to be straight for so many pixels
 _LEAST_WEIGHT = 1e-6  # so that a pixel on the very edge of its only tile still has a mean
 
@@ -38,6 +40,21 @@ def _displaced(v: float, u: float, field: np.ndarray, grid: np.ndarray) -> tuple
             v = v + weight * field[i + di, j + dj, 0]
             u = u + weight * field[i + di, j + dj, 1]
     return v, u
+
+
+def displace(points: np.ndarray, field: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Move points by a field, as `bend` does. Their last axis is ``(v, u)``. NaN stays NaN."""
+    moved = np.array(points, np.float64, order="C")
+    _displace(moved.reshape(-1, 2), as_input(field), as_input(grid))
+    return moved
+
+
+@njit(nogil=True, cache=True)
+def _displace(points: np.ndarray, field: np.ndarray, grid: np.ndarray) -> None:
+    for index in range(len(points)):
+        v, u = points[index, 0], points[index, 1]
+        if np.isfinite(v) and np.isfinite(u):
+            points[index, 0], points[index, 1] = _displaced(v, u, field, grid)
 
 
 @njit(nogil=True, cache=True)
