@@ -32,15 +32,18 @@ FILTERS = {
     "compress": {"ratio": 0.4, "sigma": 20.0, "alpha": 0.001, "beta_z": 0.1},
     "diffuse": {"sigma": 4.0, "smoothing": 1.0, "alpha": 0.05, "beta_z": 0.1},
 }
+AUTOMATIC_DENOISING = {"gain": 1.0, "strength": 1.0}
+"""The defaults of "suppress" if sigma is automatic. Its other settings come from the image."""
 FILTER = "suppress"
 FILTER_HELP = {
-    "suppress": "Removes noise by suppressing small gradients.",
-    "amplify": "Sharpens by amplifying gradients.",
+    "suppress": "Removes noise, and keeps edges.",
+    "amplify": "Gives fine detail more contrast.",
     "compress": "Compresses the dynamic range, and keeps faint detail.",
     "diffuse": "Smooths, but not across edges.",
     "gain": "The factor by which gradients are multiplied.",
     "ratio": "The share of their contrast that strong and wide structures keep.",
     "sigma": "What counts as a large gradient, in grey levels per pixel.",
+    "strength": "Treats the noise as this many times stronger than it was measured.",
     "smoothing": "How much to blur before looking for edges, in pixels.",
     "alpha": "Structures wider than 1/sqrt(alpha) pixels keep their brightness.",
     "beta_z": "The weight of gradients along z. Those within a slice have a weight of 1.",

@@ -92,6 +92,7 @@ def test_deflicker_is_the_function(capsys, flags, keywords):
     ("flags", "function", "keywords"),
     [
         ("", "suppress_gradients", {}),
+        ("--sigma auto --strength 2", "suppress_gradients", {"sigma": "auto", "strength": 2}),
         ("--kind amplify --gain 3 --cycles 3", "amplify_gradients", {"gain": 3, "cycles": 3}),
         ("--kind compress --precision float16", "compress_range", {"precision": "float16"}),
         ("--kind diffuse --beta-z 0", "diffuse_edge_aware", {"beta_z": 0}),

@@ -71,7 +71,7 @@ def test_a_filters_command_repeats_it(viewer, dock, settle, repeat, tmp_path, na
         widget.method.value, widget.length.value, widget.match_contrast.value = "exact", 10, True
         widget.deflicker_button.native.click()
     else:
-        widget.kind.value, widget.settings["gain"].value = "amplify", 2
+        widget.kind.value, widget.strength.value = "amplify", "Strong"
         widget.apply_button.native.click()
     settle(widget.jobs)
     repeat(widget.jobs)

@@ -32,11 +32,12 @@ def test_the_preview_covers_the_view_and_matches_the_whole(viewer, widget, press
         viewer.dims.set_point(0, world[0])
         viewer.scene.camera.center, viewer.scene.camera.zoom = (0, *world[1:]), 2
         press(widget.preview_button)
-        _, preview = viewer.layers
+        _, preview, outline = viewer.layers
         corner = np.round(original.world_to_data(preview.data_to_world((0, 0, 0)))).astype(int)
         shape = np.array(preview.data[0].shape)
         assert abs(corner + shape / 2 - (z, y, x)).max() <= 1.5
         assert shape[1] < 200
+        np.testing.assert_allclose(outline.data[0, 0], original.data_to_world(corner - 0.5)[1:])
         expected = whole[tuple(map(slice, corner, corner + shape))]
         assert rms(np.asarray(preview.data[0], float) - expected) < 0.5
     assert not widget.export_button.enabled
@@ -44,6 +45,7 @@ def test_the_preview_covers_the_view_and_matches_the_whole(viewer, widget, press
 
 def test_apply_plots_the_residuals_and_exports(viewer, widget, press, qtbot, tmp_path):
     viewer.add_image(STACK)
+    widget.strength.value = "Custom"
     widget.settings["sigma"].value = 8
     press(widget.apply_button)
     expected = eg.suppress_gradients(STACK, sigma=8)
@@ -60,6 +62,34 @@ def test_apply_plots_the_residuals_and_exports(viewer, widget, press, qtbot, tmp
         "beta_z",
     ]
     assert not widget.export_button.enabled
+
+
+def test_denoising_is_the_same_in_the_preview_and_the_whole(viewer, dock, qtbot):
+    # The noise in view is weaker than elsewhere, so measuring it there would give another result.
+    strengths = np.where(np.arange(200) < 60, 4, 15)
+    noisy = STACK[:4, :200, :200] + strengths * np.random.default_rng(0).normal(size=(4, 200, 200))
+    noisy = noisy.clip(0, 255).astype("u1")
+    viewer.add_image(noisy[::-1], name="other")
+    viewer.add_image(noisy, name="raw")
+    widget = dock("Gradient filter")
+    assert (widget.layer.value.name, widget.kind.current_choice) == ("raw", "Denoise")
+    assert not any(box.visible for box in widget.settings.values())
+    expected = eg.suppress_gradients(noisy, sigma="auto", strength=2)
+
+    def press(button):
+        button.native.click()
+        qtbot.waitUntil(lambda: not widget.jobs.busy, timeout=120_000)
+        assert widget.jobs.message.value == expected.summary
+
+    widget.strength.value = "Strong"
+    viewer.scene.camera.center, viewer.scene.camera.zoom = (0, 0, 0), 30
+    press(widget.preview_button)
+    preview = np.asarray(viewer.layers["raw preview"].data[0], int)
+    assert abs(preview - np.asarray(expected)[tuple(map(slice, preview.shape))]).max() <= 1
+    press(widget.apply_button)
+    assert [layer.name for layer in viewer.layers] == ["other", "raw", "raw filtered"]
+    np.testing.assert_array_equal(viewer.layers[-1].data[0], expected)
+    assert "--sigma auto --strength 2" in widget.jobs.command.value
 
 
 def test_cancel_leaves_no_result(viewer, widget, qtbot):

@@ -1,9 +1,9 @@
 """`emgrad filter`: denoises, sharpens or smooths a volume."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from .. import _defaults
-from .._defaults import FILTER_HELP, FILTERS
+from .._defaults import AUTOMATIC, AUTOMATIC_DENOISING, FILTER_HELP, FILTERS
 from ._command import Command
 from ._console import note, say
 from ._flags import add_limits, add_reading, add_volume_to_volume, flag_for, keywords, with_default
@@ -11,6 +11,10 @@ from ._flags import add_limits, add_reading, add_volume_to_volume, flag_for, key
 _SETTINGS = [name for name in FILTER_HELP if name not in FILTERS]
 """The settings of all the filters. Each filter takes some of them."""
 _SOLVER_SETTINGS = ("discretization", "cycles", "tolerance", "precision")
+_AUTOMATIC_HELP = (
+    "To denoise, give auto. That measures the noise, sets the gain to 1, and chooses sigma, alpha "
+    "and beta-z to suit."
+)
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -19,15 +23,32 @@ def add_flags(parser: ArgumentParser) -> None:
         "--kind", choices=FILTERS, default=_defaults.FILTER, help=with_default(kinds)
     )
     for name in _SETTINGS:
-        explanation = with_default(FILTER_HELP[name], _default_for_each_filter(name))
-        parser.add_argument(flag_for(name), type=float, help=explanation)
+        text = FILTER_HELP[name]
+        if name == "sigma":
+            text = f"{text} {_AUTOMATIC_HELP}"
+        parser.add_argument(
+            flag_for(name),
+            type=_number_or_automatic if name == "sigma" else float,
+            help=with_default(text, _default_for_each_filter(name)),
+        )
     _add_solver_flags(parser)
     add_volume_to_volume(parser)
     add_limits(parser, cluster=True)
     add_reading(parser)
 
 
+def _number_or_automatic(text: str) -> float | str:
+    if text.lower() == AUTOMATIC:
+        return AUTOMATIC
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither a number nor {AUTOMATIC}") from None
+
+
 def _default_for_each_filter(name: str) -> str:
+    if name == "strength":
+        return f"{AUTOMATIC_DENOISING[name]:g} with --sigma {AUTOMATIC}"
     return ", ".join(
         f"{defaults[name]:g} for {kind}" for kind, defaults in FILTERS.items() if name in defaults
     )
@@ -71,13 +92,15 @@ def run(options: Namespace) -> None:
     from ..jobs import Job
     from ..multigrid import Options
     from ..volume import Volume
-    from ._writing import open_input, report_clipping, write_output
+    from ._writing import open_input, write_output
 
     data = open_input(options, changes_pixels=True)
     settings = keywords(options, *_SETTINGS)
     given = {name: value for name, value in settings.items() if value is not None}
     solver = Options(**keywords(options, *_SOLVER_SETTINGS))
     warning = None
+    if options.kind == "suppress" and options.sigma is None:
+        note("a fixed sigma can make the grain stronger. We recommend --sigma auto.")
 
     def apply_filter(job: Job) -> Volume:
         nonlocal warning
@@ -87,7 +110,8 @@ def run(options: Namespace) -> None:
     result = write_output(options, data, apply_filter)
     residuals = ", ".join(f"{residual:.2g}" for residual in result.residuals)
     say(f"Residual after each cycle: {residuals}.")
-    report_clipping(result)
+    if result.summary:
+        say(result.summary)
     if warning:
         note(warning)
 
@@ -98,7 +122,7 @@ FILTER = Command(
     details="Changes the differences between neighbouring voxels (the gradients), and writes the "
     "volume that fits them best to OUT. The defaults suit 8-bit images. If the job is interrupted, "
     "run the same command again and it goes on where it stopped.",
-    example="emgrad filter sections/ sharp.ome.zarr --kind amplify --gain 2",
+    example="emgrad filter sections/ denoised.ome.zarr --sigma auto",
     add_flags=add_flags,
     run=run,
 )

@@ -49,6 +49,7 @@ def write_output(
 
 
 def report_clipping(result: Any) -> None:
-    if result.dtype.kind != "f":
-        percent = 100 * result.clipped_share
-        say(f"Clipped to the {result.dtype} range: {percent:.3g}% of the values.")
+    from ..intensity import describe_clipping  # `convert` has no need to load the kernels
+
+    if text := describe_clipping(result):
+        say(text)

@@ -6,6 +6,7 @@ add. That is applied to whichever box of whichever level is read. The field lies
 `Missing` tells which voxels hold no data, and so must stay as they are.
 
 Start with `_correction`. The public functions are in `_filters`, and their work in `_filtering`.
+For ``sigma="auto"``, `_noise` measures the noise and `_denoising` chooses the settings for it.
 """
 
 import lazy_loader

@@ -1,4 +1,11 @@
-from ._correction import CorrectedVolume, Correction, corrected_channels, corrected_data
+from ._correction import (
+    CorrectedVolume,
+    Correction,
+    corrected_channels,
+    corrected_data,
+    count_clipped,
+    describe_clipping,
+)
 from ._difference import difference_data
 from ._filtering import Filtered, filter_data, preview_filter
 from ._filters import amplify_gradients, compress_range, diffuse_edge_aware, suppress_gradients
@@ -41,6 +48,8 @@ __all__ = [
     "compress_range",
     "corrected_channels",
     "corrected_data",
+    "count_clipped",
+    "describe_clipping",
     "describe_nodata",
     "difference_data",
     "diffuse_edge_aware",

@@ -13,7 +13,7 @@ from ..geometry import Box, blocks, extent, within
 from ..jobs import Job, ReadEvent, ReadLog, ValuesClipped
 from ..kernels.average import Footprints, average_cells, box_footprints
 from ..kernels.interpolate import Taps, add_field, identity_taps, spline_taps
-from ..volume import Level, LoggingSource, Source, Step, Volume, VolumeData
+from ..volume import Level, LoggingSource, Source, Step, Volume, VolumeData, as_volume_data
 from ._grid import Grid, GridAxis
 from ._missing import NOTHING_MISSING, Missing, pixel_centres
 
@@ -208,11 +208,10 @@ class _CorrectedSource(LoggingSource):
                 others.append(event)
         self._original.merge_events(others)
 
-    def clipped_share(self) -> float:
+    def clipped_share(self, job: Job) -> float:
         """Return the count of the last pass if that read each voxel just once, or make a pass."""
         if self._clipped_share is None:
             if self._seen != prod(self.shape):
-                job = Job()
                 self.prepare(job)
                 job.run_blocks("Counting", lambda box: len(self.read(box)), self.plan(job))
             self._clipped_share = self._clipped / self._seen
@@ -253,5 +252,18 @@ class CorrectedVolume(Volume):
         >>> eg.amplify_gradients(stripes).clipped_share  # black and white can go no further
         1.0
         """
-        assert isinstance(self._data.source, _CorrectedSource)
-        return self._data.source.clipped_share()
+        return count_clipped(self, Job())
+
+
+def count_clipped(volume: CorrectedVolume, job: Job) -> float:
+    """Find a volume's `clipped_share`. If that takes a pass, it is part of `job`."""
+    source = as_volume_data(volume).source
+    assert isinstance(source, _CorrectedSource)
+    return source.clipped_share(job)
+
+
+def describe_clipping(volume: CorrectedVolume) -> str:
+    """Say in a sentence how much was clipped. Floats never are, so for them it is empty."""
+    if volume.dtype.kind == "f":
+        return ""
+    return f"Clipped to the {volume.dtype} range: {100 * volume.clipped_share:.3g}% of the values."

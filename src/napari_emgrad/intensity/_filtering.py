@@ -9,23 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from .._defaults import FILTERS, LARGEST_SMOOTHING
+from .._defaults import AUTOMATIC, AUTOMATIC_DENOISING, FILTERS, LARGEST_SMOOTHING
 from .._errors import EmgradError
 from ..geometry import Box, widened, within
-from ..jobs import Job
+from ..jobs import Job, remember_for_resume
 from ..multigrid import (
     OnCycle,
     Options,
     Problem,
     Terms,
-    along,
     convergence_warning,
-    difference_box,
     read_channel,
     solve,
     worst_residuals,
 )
 from ..volume import (
+    Level,
     Source,
     Volume,
     VolumeData,
@@ -35,7 +34,16 @@ from ..volume import (
     discarded_on_error,
     slice_sums,
 )
-from ._correction import CorrectedVolume, Correction, corrected_channels, corrected_data
+from ._blank import BlankMask
+from ._correction import (
+    CorrectedVolume,
+    Correction,
+    corrected_channels,
+    corrected_data,
+    describe_clipping,
+)
+from ._denoising import Denoising, choose_denoising, describe_noise
+from ._gradients import scaled_gradients, suppression
 from ._grid import pixel_grid
 from ._missing import Missing
 
@@ -44,7 +52,7 @@ _PREVIEW_HALO = (6, 48, 48)
 _FAINTEST_TIE = 1e-3  # across the strongest edge, which keeps the system well conditioned
 _BLUR_REACH = 4  # in standard deviations
 
-FilterOptions = dict[str, float]
+FilterOptions = dict[str, Any]
 """A filter's own settings, under the names that `_defaults.FILTERS` lists for its kind."""
 Recipe = Callable[[np.ndarray, Box], Terms]
 """Gives the terms of a block, from the image around it and the block's place in that array."""
@@ -61,6 +69,8 @@ class Filtered(CorrectedVolume):
         The filtered voxels. The filters supply this, so you need not make one yourself.
     residuals : list of float
         The solver's relative residual after each cycle.
+    findings : str, optional
+        What was estimated from the image, in words.
 
     Examples
     --------
@@ -72,9 +82,26 @@ class Filtered(CorrectedVolume):
     ((4, 32, 32), 3, 0.0)
     """
 
-    def __init__(self, data: VolumeData, residuals: list[float]) -> None:
+    def __init__(self, data: VolumeData, residuals: list[float], findings: str = "") -> None:
         super().__init__(data)
         self._residuals = residuals
+        self._findings = findings
+
+    @property
+    def summary(self) -> str:
+        """In words, the noise that ``sigma="auto"`` has found, and the share that was clipped.
+
+        Like `clipped_share`, it takes a pass over a volume of integers that has not been read yet.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import napari_emgrad as eg
+        >>> noisy = np.random.default_rng(0).normal(100, 12, (4, 96, 96)).astype("uint8")
+        >>> print(eg.suppress_gradients(noisy, sigma="auto").summary)
+        The noise was about 12 grey levels. Clipped to the uint8 range: 0% of the values.
+        """
+        return f"{self._findings} {describe_clipping(self)}".strip()
 
     @property
     def residuals(self) -> list[float]:
@@ -99,20 +126,38 @@ def filter_data(
     options: Options,
     job: Job,
     on_cycle: OnCycle | None = None,
+    whole_stack: Source | None = None,
 ) -> tuple[Filtered, str | None]:
     """Run the filter `kind`, with the `given` settings in place of its defaults.
 
-    Return the result, and what to tell the user if the solver has not converged.
+    If `data` is a part of a `whole_stack`, the noise is measured in that. Return the result, and
+    what to tell the user if the solver has not converged.
     """
     settings = _checked_settings(kind, given)
     if kind == "diffuse" and not (options.cycles or options.tolerance):
         options = replace(options, tolerance=_DIFFUSION_TOLERANCE)
+    step = {"operation": "filter", "kind": kind, **settings}
+    missing = Missing(data.uncovered)  # what no tile covers stays empty
+    findings = ""
     job.hold(data.source.resident_bytes)
     changes = []
     with discarded_on_error([]) as scratch:
         source = cheap_to_reread(data.source, job, scratch)
-        for channel, recipe in enumerate(_recipe_per_channel(kind, settings, source, job)):
-            terms = partial(_read_terms, source, channel, recipe, settings.get("smoothing", 0))
+        if settings.get("sigma") == AUTOMATIC:
+            chosen = _remembered_denoising(whole_stack or source, settings, job)
+            readers = [
+                partial(_read_denoising_terms, source, channel, denoising, settings["gain"])
+                for channel, denoising in enumerate(chosen)
+            ]
+            step["chosen"] = [denoising._asdict() for denoising in chosen]
+            missing = replace(missing, mask=_blank_levels(source, data))
+            findings = describe_noise(chosen)
+        else:
+            readers = [
+                partial(_read_terms, source, channel, recipe, settings.get("smoothing", 0))
+                for channel, recipe in enumerate(_recipe_per_channel(kind, settings, source, job))
+            ]
+        for channel, terms in enumerate(readers):
             problem = Problem(source.name, source.shape[:3], terms)
             channel_job = job.phase(f"Channel {channel + 1}") if source.is_colour else job
             change = solve(problem, options, channel_job, on_cycle)
@@ -122,12 +167,11 @@ def filter_data(
         pixel_grid(source.shape),
         fields=changes,
         gains=np.ones((len(changes), source.shape[0])),
-        missing=Missing(data.uncovered),  # what no tile covers stays empty
+        missing=missing,
     )
-    step = {"operation": "filter", "kind": kind, **settings}
     filtered = corrected_data(replace(data, source=source), correction, "filtered", step)
     residuals = worst_residuals(changes)
-    return Filtered(filtered, residuals), convergence_warning(residuals, options)
+    return Filtered(filtered, residuals, findings), convergence_warning(residuals, options)
 
 
 def preview_filter(
@@ -138,29 +182,40 @@ def preview_filter(
     options: Options,
     job: Job,
     on_cycle: OnCycle | None = None,
-) -> tuple[Volume, str | None]:
-    """`filter_data` for one box, with enough around it to look as it will in the whole stack."""
+) -> tuple[Volume, str, str | None]:
+    """`filter_data` for one box, with enough around it to look as it will in the whole stack.
+
+    Return the box's voxels, the summary for it and its surroundings, and the warning.
+    """
+    stack = data.levels[0].source  # It is cached, for the next preview.
     wide = widened(box, _PREVIEW_HALO, data.source.shape)
-    if data.uncovered:
-        surroundings = cropped(data, wide)
-    else:
-        surroundings = as_volume_data(data.levels[0].source.read(wide))
-    filtered, warning = filter_data(surroundings, kind, given, options, job, on_cycle)
+    surroundings = cropped(data, wide) if data.uncovered else as_volume_data(stack.read(wide))
+    filtered, warning = filter_data(surroundings, kind, given, options, job, on_cycle, stack)
     voxels = as_volume_data(filtered).source.read(within(box, wide))
-    return Volume(as_volume_data(voxels)), warning
+    return Volume(as_volume_data(voxels)), filtered.summary, warning
 
 
 def _checked_settings(kind: str, given: Mapping[str, Any]) -> FilterOptions:
-    for name, value in given.items():
-        if name not in FILTERS[kind]:
-            raise EmgradError(
-                f"The {kind} filter has no {name}. It takes {', '.join(FILTERS[kind])}."
-            )
+    numbers = dict(given)
+    defaults: FilterOptions = FILTERS[kind]
+    names = list(defaults)
+    if kind == "suppress" and isinstance(sigma := numbers.get("sigma"), str):
+        if sigma.lower() != AUTOMATIC:
+            raise EmgradError(f'sigma must be a number or "{AUTOMATIC}", not {sigma!r}.')
+        del numbers["sigma"]
+        defaults = {"sigma": AUTOMATIC, **AUTOMATIC_DENOISING}
+        names.append("strength")
+    elif kind == "suppress" and numbers.pop("strength", 1) != 1:
+        raise EmgradError(f'strength applies only if sigma is "{AUTOMATIC}".')
+    for name, value in numbers.items():
+        if name not in names:
+            raise EmgradError(f"The {kind} filter has no {name}. It takes {', '.join(names)}.")
         if not (isinstance(value, Real) and isfinite(value) and float(value) >= 0):
             raise EmgradError(f"{name} must be a finite number from 0 up, not {value!r}.")
-    settings = FILTERS[kind] | {name: float(value) for name, value in given.items()}
-    if settings.get("sigma") == 0:
-        raise EmgradError("sigma must be above 0.")
+    settings = defaults | {name: float(value) for name, value in numbers.items()}
+    for name in ("sigma", "strength"):
+        if settings.get(name) == 0:
+            raise EmgradError(f"{name} must be above 0.")
     if settings.get("smoothing", 0) > LARGEST_SMOOTHING:
         raise EmgradError(f"smoothing can be at most {LARGEST_SMOOTHING} pixels.")
     return settings
@@ -189,17 +244,39 @@ def _read_terms(
     return recipe(image, within(box, wide))
 
 
+def _remembered_denoising(source: Source, settings: FilterOptions, job: Job) -> list[Denoising]:
+    """Choose the settings of each channel, or take those with which an earlier run has started."""
+    chosen = remember_for_resume(job, "denoising", lambda: choose_denoising(source, settings, job))
+    return [Denoising(*fields) for fields in chosen]  # They may have come through JSON, as lists.
+
+
+def _blank_levels(source: Source, data: VolumeData) -> list[Level]:
+    levels = [Level(source), *data.levels[1:]]
+    return [Level(BlankMask(level.source), level.factor) for level in levels]
+
+
+def _read_denoising_terms(
+    source: Source, channel: int, denoising: Denoising, gain: float, box: Box, dtype: np.dtype
+) -> Terms:
+    """`_read_terms` for an automatic sigma, which passes over blank voxels."""
+    wide = widened(box, (1, 1, 1), source.shape)
+    blank = BlankMask(source).read(wide).view(bool)
+    image = read_channel(source, wide, channel, dtype, "values", ignored=blank)
+    inside = within(box, wide)
+    factor = suppression(gain, denoising.sigma)
+    gradients = scaled_gradients(image, inside, factor, blank if blank.any() else None)
+    values = image[inside]
+    return Terms(denoising.alpha, (denoising.beta_z, 1, 1), values, gradients, start=values)
+
+
 # The recipes. The public function of each explains its settings.
 
 
 def _suppress(
     image: np.ndarray, box: Box, *, gain: float, sigma: float, alpha: float, beta_z: float
 ) -> Terms:
-    def factor(squares: np.ndarray) -> np.ndarray:
-        return -gain * np.expm1(squares / (-2 * sigma**2))
-
     values = image[box]
-    gradients = _scaled_gradients(image, box, factor)
+    gradients = scaled_gradients(image, box, suppression(gain, sigma))
     return Terms(alpha, (beta_z, 1, 1), values, gradients, start=values)
 
 
@@ -222,7 +299,7 @@ def _compress(
     def factor(squares: np.ndarray) -> np.ndarray:
         return ratio + (1 - ratio) / np.sqrt(1 + squares / sigma**2)
 
-    gradients = _scaled_gradients(image, box, factor)
+    gradients = scaled_gradients(image, box, factor)
     values = mean + ratio * (image[box] - mean)
     return Terms(alpha, (beta_z, 1, 1), values, gradients, start=image[box])
 
@@ -242,22 +319,6 @@ def _diffuse(
     z_weight = beta_z * ties(0) if beta_z else 0.0
     values = image[box]
     return Terms(alpha, (z_weight, ties(1), ties(2)), values, start=values)
-
-
-def _scaled_gradients(
-    image: np.ndarray, box: Box, factor: Callable[[np.ndarray], np.ndarray]
-) -> list[np.ndarray]:
-    """Multiply the gradients in `box` by a `factor` that depends on their squared magnitude."""
-    gradients = [np.diff(image, axis=axis) for axis in range(3)]
-    squares = np.zeros_like(image)
-    for axis, gradient in enumerate(gradients):
-        squares[along(axis, slice(-1))] += gradient * gradient
-    factors = factor(squares)
-    scaled = []
-    for axis, gradient in enumerate(gradients):
-        inside = difference_box(box, axis)
-        scaled.append(gradient[inside] * factors[inside])
-    return scaled
 
 
 _RECIPES: dict[str, Callable[..., Terms]] = {

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from .._defaults import DISCRETIZATION, FILTERS, PRECISION
+from .._defaults import AUTOMATIC_DENOISING, DISCRETIZATION, FILTERS, PRECISION
 from .._errors import EmgradWarning
 from ..jobs import Job, Progress
 from ..multigrid import Options
@@ -15,7 +15,8 @@ def suppress_gradients(
     image: Any,
     *,
     gain: float = FILTERS["suppress"]["gain"],
-    sigma: float = FILTERS["suppress"]["sigma"],
+    sigma: float | str = FILTERS["suppress"]["sigma"],
+    strength: float = AUTOMATIC_DENOISING["strength"],
     alpha: float = FILTERS["suppress"]["alpha"],
     beta_z: float = FILTERS["suppress"]["beta_z"],
     discretization: str = DISCRETIZATION,
@@ -31,6 +32,9 @@ def suppress_gradients(
     A gradient ``g`` becomes ``gain * (1 - exp(-|g|^2 / (2 sigma^2))) * g``, and the result is the
     volume that best fits those gradients.
 
+    Use ``sigma="auto"``. It measures the noise, and chooses the other settings to suit. The fixed
+    defaults are those of the paper, and make the grain of a noisy image stronger.
+
     Parameters
     ----------
     image : Volume or array
@@ -38,9 +42,14 @@ def suppress_gradients(
         change while the result is in use.
     gain : float, default 1.25
         The factor on large gradients. Above 1, edges get stronger.
-    sigma : float, default 5.0
-        Gradients well below this count as noise. It is in the image's own grey levels per pixel,
-        and the default suits 8 bits.
+    sigma : float or "auto", default 5.0
+        Gradients well below this count as noise. It is in the image's own grey levels per pixel.
+        With "auto", `gain` is 1, and `sigma`, `alpha` and `beta_z` are chosen for each channel from
+        a sample of the image. Any of these that you pass is kept. NaN and areas of one value, such
+        as padding, then stay as they are.
+    strength : float, default 1.0
+        With ``sigma="auto"``, the noise is treated as this many times stronger than it was
+        measured. Try 2 if grain remains.
     alpha : float, default 0.001
         Ties the result to the image: structures wider than ``1 / sqrt(alpha)`` pixels are kept.
     beta_z : float, default 0.1
@@ -65,7 +74,8 @@ def suppress_gradients(
     Returns
     -------
     Filtered
-        A lazy volume with the shape and data type of `image`.
+        A lazy volume with the shape and data type of `image`. Its ``summary`` says in words how
+        much noise was found, and how much was clipped.
 
     Warns
     -----
@@ -79,16 +89,22 @@ def suppress_gradients(
 
     Examples
     --------
-    Noise of one grey level falls to a third:
+    Plant noise of 10 grey levels in a pattern of waves, and remove most of it:
 
     >>> import numpy as np
     >>> import napari_emgrad as eg
-    >>> noisy = np.random.default_rng(0).normal(100, 1, (4, 32, 32))
-    >>> clean = np.asarray(eg.suppress_gradients(noisy))
-    >>> print(f"{noisy.std():.1f} before, {clean.std():.1f} after")
-    1.0 before, 0.3 after
+    >>> waves = 100 + 40 * np.sin(np.arange(96) / 4) + np.zeros((4, 96, 1))
+    >>> noisy = waves + np.random.default_rng(0).normal(0, 10, waves.shape)
+    >>> clean = eg.suppress_gradients(noisy, sigma="auto")
+    >>> print(clean.summary)
+    The noise was about 10 grey levels.
+    >>> print(f"{np.std(noisy - waves):.0f} before, {np.std(np.asarray(clean) - waves):.0f} after")
+    10 before, 3 after
     """
-    settings = {"gain": gain, "sigma": sigma, "alpha": alpha, "beta_z": beta_z}
+    passed = {"gain": gain, "sigma": sigma, "strength": strength, "alpha": alpha, "beta_z": beta_z}
+    # Only a default is this very object. So "auto" keeps a number that merely equals the default.
+    defaults = AUTOMATIC_DENOISING | FILTERS["suppress"]
+    settings = {name: value for name, value in passed.items() if value is not defaults[name]}
     options = Options(discretization, cycles, tolerance, precision)
     return _run_filter(image, "suppress", settings, options, Job(memory, workers, progress))
 

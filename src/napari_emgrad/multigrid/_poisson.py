@@ -257,15 +257,24 @@ def _terms(inputs: dict[str, Any], channel: int, box: Box, dtype: np.dtype) -> T
 
 
 def read_channel(
-    source: Source, box: Box, channel: int, dtype: np.dtype, name: str, *, is_weight: bool = False
+    source: Source,
+    box: Box,
+    channel: int,
+    dtype: np.dtype,
+    name: str,
+    *,
+    is_weight: bool = False,
+    ignored: np.ndarray | None = None,
 ) -> np.ndarray:
     """Read one channel of the input called `name`, and refuse values that the solver cannot use.
 
-    A source without colour serves for every channel.
+    A source without colour serves for every channel. The voxels that `ignored` marks read as 0.
     """
     data = source.read(box)
     if source.is_colour:
         data = data[..., channel]
+    if ignored is not None:
+        data = np.where(ignored, 0, data)
     data = data.astype(dtype, copy=False)
     if is_weight:
         usable = np.isfinite(data) & (data >= 0)

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import napari
 import numpy as np
-from magicgui.widgets import ComboBox, FloatSpinBox, Label, PushButton
+from magicgui.widgets import ComboBox, FloatSpinBox, PushButton
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 
-from ..._defaults import FILTER, FILTER_HELP, FILTERS
+from ..._defaults import AUTOMATIC, FILTER, FILTER_HELP, FILTERS
 from ...geometry import Box
 from ...jobs import Job, Progress
 from ...volume import Volume, as_volume_data
-from ..common import NO_LAYER, form, row, use_adaptive_steps
+from ..common import NO_LAYER, form, plain_label, row, use_adaptive_steps
 from ..layers import display_levels, view_corners
 from ._plots import ResidualPlot
 from ._result_widget import ResultWidget
@@ -20,6 +20,20 @@ from ._result_widget import ResultWidget
 _LARGEST_PREVIEW_PIXELS = 512
 _PREVIEW_SLICES = 5
 _REPAINT_MILLISECONDS = 100
+_KINDS = [
+    ("Denoise", "suppress"),
+    ("Sharpen", "amplify"),
+    ("Smooth", "diffuse"),
+    ("Compress range", "compress"),
+]
+_CUSTOM = "Custom"
+_SETTING_OF_STRENGTH = {
+    "suppress": ("strength", {"Gentle": 0.7, "Strong": 2.0}),
+    "amplify": ("gain", {"Gentle": 1.2, "Strong": 2.0}),
+    "diffuse": ("alpha", {"Gentle": 0.2, "Strong": 0.02}),
+    "compress": ("ratio", {"Gentle": 0.7, "Strong": 0.2}),
+}
+"""For each filter, the setting that its strength changes. At Normal, that has its default."""
 
 
 class _Filtered(NamedTuple):
@@ -27,6 +41,7 @@ class _Filtered(NamedTuple):
 
     volume: Volume
     levels: list[Any]
+    summary: str
     warning: str | None
     """Says so if the solver has not converged."""
 
@@ -37,26 +52,30 @@ class FilterWidget(ResultWidget):
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
         super().__init__(viewer)
         self.kind = ComboBox(
-            label="Filter",
-            choices=list(FILTERS),
-            value=FILTER,
-            tooltip="What is done to the gradients.",
+            label="Filter", choices=_KINDS, value=FILTER, tooltip="What is done to the image."
+        )
+        self.strength = ComboBox(
+            label="Strength",
+            choices=["Gentle", "Normal", "Strong", _CUSTOM],
+            value="Normal",
+            tooltip="Denoise measures the noise, and Normal removes that much.\n"
+            "Custom shows the filter's own numbers, and measures nothing.",
         )
         self.settings = {
             name: FloatSpinBox(label=name, max=10**6, step=0.0001, tooltip=text)
             for name, text in FILTER_HELP.items()
-            if name not in FILTERS  # It describes both the filters and their settings.
+            if any(name in defaults for defaults in FILTERS.values())
         }
-        self._summary = Label()
-        self._summary.native.setWordWrap(True)
+        self._purpose = plain_label()
         self.preview_button = PushButton(text="Preview", tooltip="Filter what is in view.")
         self.apply_button = PushButton(text="Apply", tooltip="Filter the whole layer.")
         self.plot = ResidualPlot()
 
-        self._form = form(self.layer, self.kind, *self.settings.values())
+        self._form = form(self.layer, self.kind, self.strength, *self.settings.values())
         buttons = row(self.preview_button, self.apply_button, self.export_button)
-        self.extend([self._form, self._summary, buttons, self.jobs])
+        self.extend([self._form, self._purpose, buttons, self.jobs])
         self.native.layout().addWidget(self.plot, 1)
+        self.native.layout().addStretch()
 
         self._repaint_timer = QTimer(self.native)
         self._repaint_timer.timeout.connect(self.plot.update)
@@ -64,19 +83,34 @@ class FilterWidget(ResultWidget):
             use_adaptive_steps(box)
             box.changed.connect(self._on_settings_changed)
         self.kind.changed.connect(self._on_kind_changed)
+        self.strength.changed.connect(self._on_strength_changed)
         self.preview_button.clicked.connect(lambda: self._run(preview=True))
         self.apply_button.clicked.connect(lambda: self._run(preview=False))
         self._on_kind_changed()
 
     def _on_kind_changed(self) -> None:
-        """Show the settings that the chosen filter has, at their defaults."""
-        defaults = FILTERS[self.kind.value]
+        for name, value in FILTERS[self.kind.value].items():
+            self.settings[name].value = value
+        self._purpose.value = FILTER_HELP[self.kind.value]
+        self._on_strength_changed()
+
+    def _on_strength_changed(self) -> None:
+        """Show the filter's numbers and the solver's plot only to those who ask for them."""
+        is_custom = self.strength.value == _CUSTOM
         for name, box in self.settings.items():
-            box.visible = name in defaults
-            if name in defaults:
-                box.value = defaults[name]
-        self._summary.value = FILTER_HELP[self.kind.value]
+            box.visible = is_custom and name in FILTERS[self.kind.value]
+        self.plot.setVisible(is_custom)
         self._on_settings_changed()
+
+    def _chosen_settings(self) -> dict[str, Any]:
+        kind = self.kind.value
+        if self.strength.value == _CUSTOM:
+            return {name: self.settings[name].value for name in FILTERS[kind]}
+        settings: dict[str, Any] = {"sigma": AUTOMATIC} if kind == "suppress" else {}
+        name, values = _SETTING_OF_STRENGTH[kind]
+        if self.strength.value in values:
+            settings[name] = values[self.strength.value]
+        return settings
 
     def _on_settings_changed(self) -> None:
         self._result = None  # Export must not write what the form no longer shows.
@@ -102,37 +136,42 @@ class FilterWidget(ResultWidget):
             return
         contents = self._start_on(layer)
         kind = self.kind.value
-        settings = {name: self.settings[name].value for name in FILTERS[kind]}
+        settings = self._chosen_settings()
         box = _preview_box(layer, self._viewer) if preview else None
         residuals = self.plot.start_again()
 
         def work(progress: Progress) -> _Filtered:
             # Imported here, since numba and scipy take a second to load.
-            from ...intensity import filter_data, preview_filter
+            from ...intensity import count_clipped, filter_data, preview_filter
             from ...multigrid import Options
 
             data = contents.volume_data()
             job = Job(progress=progress)
+            arguments = (data, kind, settings, Options(), job, residuals.append)
             volume: Volume
             if box is None:
-                volume, warning = filter_data(
-                    data, kind, settings, Options(), job, residuals.append
-                )
+                volume, warning = filter_data(*arguments)
+                if volume.dtype.kind != "f":
+                    count_clipped(
+                        volume, job
+                    )  # The summary needs it, and here it can be cancelled.
+                summary = volume.summary
             else:
-                volume, warning = preview_filter(
-                    box, data, kind, settings, Options(), job, residuals.append
-                )
-            return _Filtered(volume, display_levels(as_volume_data(volume)), warning)
+                volume, summary, warning = preview_filter(box, *arguments)
+            return _Filtered(volume, display_levels(as_volume_data(volume)), summary, warning)
 
         def show(filtered: _Filtered) -> None:
             if box is None:
                 self._result = filtered.volume
                 self._result_layers.remove("preview")
+                self._result_layers.remove("preview outline")
                 self._set_command("filter", kind=kind, **settings)
                 self._show_layer("filtered", filtered.levels)
             else:
                 self._show_layer("preview", filtered.levels, corner=[side.start for side in box])
-            self.jobs.show_message(filtered.warning or f"Converged to {residuals[-1]:.1e}.")
+                self._show_outline("preview outline", _around(box))
+            message = f"{filtered.summary} {filtered.warning or ''}".strip()
+            self.jobs.show_message(message or "Done.")
             self._update_buttons()
 
         self.jobs.start(work, show)
@@ -151,6 +190,12 @@ def _preview_box(layer: Image, viewer: "napari.viewer.Viewer") -> Box:
         centre = corners[:, axis].mean() + 0.5
         sides.append(_range_about(centre, length, int(layer.level_shapes[0][axis])))
     return tuple(sides[-3:])
+
+
+def _around(box: Box) -> list[tuple[float, float]]:
+    """List the corners (y, x) of a box's slices, with the first again at the end."""
+    (top, bottom), (left, right) = ((side.start - 0.5, side.stop - 0.5) for side in box[1:])
+    return [(top, left), (top, right), (bottom, right), (bottom, left), (top, left)]
 
 
 def _range_about(centre: float, length: float, axis_size: int) -> slice:

@@ -7,7 +7,7 @@ from typing import Any
 import napari
 import numpy as np
 from magicgui.widgets import Container, PushButton
-from napari.layers import Image, Layer
+from napari.layers import Image, Layer, Vectors
 
 from ..._errors import EmgradError
 from ...volume import Volume, as_volume_data
@@ -24,6 +24,8 @@ from ..layers import LayerContents, WidgetLayers, move_corner, opened_data, plac
 _MADE_BY_KEY = "emgrad_widget"
 """In a result layer's metadata, the class name of the widget that made it."""
 _COPIED_APPEARANCE = ("rgb", "contrast_limits", "colormap", "gamma")
+_LINE_COLOUR = "yellow"
+_LINE_SCREEN_PIXELS = 2
 
 
 class ResultWidget(Container):
@@ -59,6 +61,8 @@ class ResultWidget(Container):
         self.export_button.clicked.connect(self._ask_and_export)
         self.jobs.busy_changed.connect(self._update_buttons)
         self.layer.changed.connect(self._on_layer_changed)
+        if viewer.layers.selection.active in self.layer.choices:
+            self.layer.value = viewer.layers.selection.active
 
     def export(self, path: Any, format: str | None = None, overwrite: bool = False) -> None:
         """Start writing the result. The parameters are those of `write_volume`."""
@@ -154,6 +158,34 @@ class ResultWidget(Container):
             layer.visible = visible
         if original.ndim == 3:
             move_corner(layer, original.data_to_world(self._in_current_voxels(corner)))
+
+    def _show_outline(self, role: str, corners: Any) -> None:
+        """Join points (y, x) of the original by lines, which show on every slice."""
+        assert self._original is not None
+        flat = self._original.ndim == 2
+        world = np.array(
+            [self._original.data_to_world(point if flat else (0, *point))[-2:] for point in corners]
+        )
+        # Vectors, since napari's first Shapes layer freezes the window while it compiles.
+        lines = np.stack([world[:-1], np.diff(world, axis=0)], axis=1)
+        camera = self._viewer.scene.camera
+        width = _LINE_SCREEN_PIXELS / camera.zoom
+        if (layer := self._result_layers.get(role)) is not None:
+            layer.data = lines
+            layer.edge_width = width
+            return
+        selected = list(self._viewer.layers.selection)
+        layer = Vectors(
+            lines,
+            name=f"{self._original.name} {role}",
+            edge_width=width,
+            edge_color=_LINE_COLOUR,
+            vector_style="line",
+            opacity=1,
+            units=self._original.units[-2:],
+        )
+        self._result_layers.add(role, layer)
+        self._viewer.layers.selection = selected
 
     def _in_current_voxels(self, corner: Sequence[int]) -> Any:
         """Allow for an archive that has grown since the job started, which moves its origin."""
