@@ -77,9 +77,7 @@ def test_a_filters_command_repeats_it(viewer, dock, settle, repeat, tmp_path, na
     repeat(widget.jobs)
     written = eg.open_volume("OUT.ome.zarr")
     assert written.voxel_size == (30, 6, 6)
-    np.testing.assert_allclose(
-        written, np.asarray(viewer.layers[-1 - (name == "Deflicker")].data[0]), atol=1
-    )
+    np.testing.assert_allclose(written, np.asarray(viewer.layers[1].data[0]), atol=1)
     assert (np.asarray(written) != np.asarray(viewer.layers[0].data[0])).mean() > 0.5
 
 

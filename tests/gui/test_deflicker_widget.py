@@ -27,7 +27,9 @@ def widget(dock):
 
 @pytest.fixture
 def settle(widget, qtbot):
-    return lambda: qtbot.waitUntil(lambda: widget.export_button.enabled, timeout=120_000)
+    return lambda: qtbot.waitUntil(
+        lambda: widget.export_button.enabled and not widget.side_views.busy, timeout=120_000
+    )
 
 
 def add_counted(viewer):
@@ -49,14 +51,14 @@ def test_a_corrected_layer_lies_over_the_original(viewer, widget, settle):
     widget.deflicker_button.native.click()
     settle()
     assert threading.main_thread() not in array.threads
-    original, corrected = viewer.layers
+    original, corrected, _ = viewer.layers
     assert_shows(corrected)
     np.testing.assert_array_equal(corrected.extent.world, original.extent.world)
     assert widget.layer.choices == (original,)
     before, after = widget.comparison.brightness
     np.testing.assert_allclose(before, STACK.mean(axis=(1, 2)), atol=0.01)
     np.testing.assert_allclose(after, STACK.mean(), atol=0.01)
-    assert [image.width() for image in widget.comparison.images] == [8, 8]
+    assert [image.height() for image in widget.comparison.images] == [8, 8]
 
 
 def test_changing_a_setting_updates_the_layer_without_reading(viewer, widget, settle):
@@ -70,8 +72,8 @@ def test_changing_a_setting_updates_the_layer_without_reading(viewer, widget, se
     assert not widget.export_button.enabled
     widget.beta_z.value = 0.5
     settle()
-    assert array.voxels == 0
-    assert len(viewer.layers) == 2
+    assert array.voxels <= 2 * STACK[:, 0].size  # only the row of the side views
+    assert len(viewer.layers) == 3
     assert_shows(viewer.layers[1], alpha=0.01, beta_z=0.5)
     widget.alpha.value = 0.0004
     assert widget.length.value == 50
@@ -112,6 +114,33 @@ def test_an_automatic_result_can_be_judged_on_the_canvas(viewer, widget, settle,
     on_slice_6 = QPoint(round(6.5 / len(STACK) * plot.width()), plot.height() - 30)
     qtbot.mouseClick(plot, Qt.MouseButton.LeftButton, pos=on_slice_6)
     assert (viewer.dims.point[0], plot.current_slice) == (60 + 6 * 30, 6)
+
+
+def test_the_side_views_follow_the_camera(viewer, widget, settle, qtbot):
+    original = viewer.add_image(STACK, name="raw", scale=(30, 6, 4), translate=(0, 100, -50))
+    original.contrast_limits = (0, 255)
+    widget.deflicker_button.native.click()
+    settle()
+    plot = widget.comparison
+    assert plot.cut.columns == slice(0, 290)
+
+    viewer.scene.camera.center = original.data_to_world((0, 40, 199.5))
+    viewer.scene.camera.zoom = viewer.canvas.size[1] / (4 * 60)
+    settle()
+    assert (plot.cut.row, plot.cut.columns) == (40, slice(170, 230))
+    for image, layer in zip(plot.images, viewer.layers, strict=False):
+        shown = [[image.pixelColor(x, z).red() for x in range(60)] for z in range(8)]
+        whole = np.asarray(layer.data[0] if layer.multiscale else layer.data)
+        np.testing.assert_allclose(shown, whole[:, 40, 170:230], atol=1)
+    start, step = viewer.layers["raw side view"].data[0]
+    np.testing.assert_allclose([start, step], [(100 + 6 * 40, -50 + 4 * 169.5), (0, 4 * 60)])
+
+    top_of_first_view = QPoint(50, plot.fontMetrics().height() + 6)
+    qtbot.mouseClick(plot, Qt.MouseButton.LeftButton, pos=top_of_first_view)
+    assert viewer.dims.point[0] == 0
+    widget.native.hide()
+    settle()
+    assert "raw side view" not in viewer.layers
 
 
 def test_cancel_frees_the_widget_while_a_read_hangs(viewer, widget, settle, qtbot):

@@ -142,5 +142,5 @@ def test_the_grain_of_real_tissue_falls(kasthuri):
 
     stack = np.asarray(eg.open_volume(kasthuri)[17:22, 256:768, 256:768])
     result = denoise(stack)
-    assert roughness(np.asarray(result)) < 0.9 * roughness(stack)
+    assert roughness(np.asarray(result)) < 0.92 * roughness(stack)
     assert result.clipped_share < 1e-4

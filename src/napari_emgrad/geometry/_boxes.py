@@ -100,3 +100,10 @@ def grow_in_plane(block: Sequence[int], shape: Sequence[int], voxels: int) -> Sh
         else:
             break
     return depth, min(rows, height), min(columns, width)
+
+
+def range_about(centre: float, length: float, axis_size: int) -> slice:
+    """A range of about this centre and length, moved and cut to lie within an axis."""
+    count = min(max(round(length), 1), axis_size)
+    start = min(max(round(centre - count / 2), 0), axis_size - count)
+    return slice(start, start + count)

@@ -1,6 +1,7 @@
 from ._array import COLOUR_SIZES, ArraySource, find_axes
 from ._block_store import BlockStore
 from ._cache import cached_block
+from ._cut import Cut
 from ._data import Step, VolumeData, cropped
 from ._lazy import LazyArray, as_dask
 from ._pyramid import Halved, Level, halve, holds_labels, overview, pyramid_shapes
@@ -29,6 +30,7 @@ __all__ = [
     "COLOUR_SIZES",
     "ArraySource",
     "BlockStore",
+    "Cut",
     "FillingSource",
     "Halved",
     "LazyArray",

@@ -11,11 +11,12 @@ from qtpy.QtCore import QTimer
 from ... import _defaults
 from ..._errors import EmgradError
 from ...jobs import Job, Progress
-from ...volume import Volume, as_volume_data
+from ...volume import Cut, Volume, VolumeData, as_volume_data
 from ..common import NO_LAYER, LayerBox, add_shortcut, form, row, use_adaptive_steps
 from ..layers import LayerContents, display_levels
 from ._plots import Comparison
 from ._result_widget import ResultWidget
+from ._side_views import SideViews
 
 if TYPE_CHECKING:
     from ...flicker import Trial, Tuner
@@ -51,6 +52,7 @@ class _Outcome(NamedTuple):
     """What the widget's job hands back."""
 
     trial: "Trial"
+    original: VolumeData
     levels: list[Any]
     missing_levels: list[Any]
     removed_levels: list[Any]
@@ -86,6 +88,7 @@ class DeflickerWidget(ResultWidget):
         self.extend([self._form, self.advanced, buttons, self._judging, self.jobs])
         self.native.layout().addWidget(self.comparison, 1)
 
+        self.side_views = SideViews(viewer, self.native, self.jobs.show_message)
         self._rerun_timer = QTimer(self.native)
         self._rerun_timer.setSingleShot(True)
         self._rerun_timer.timeout.connect(self.deflicker)
@@ -177,6 +180,9 @@ class DeflickerWidget(ResultWidget):
         self.compare_button.clicked.connect(self._switch_between_before_and_after)
         self.show_removed.changed.connect(self._update_removed_layer)
         self.comparison.slice_clicked.connect(self._go_to_slice)
+        self.comparison.visibility_changed.connect(self.side_views.set_wanted)
+        self.side_views.moved.connect(self._mark_cut)
+        self.side_views.loaded.connect(self._show_side_views)
         self._viewer.dims.events.point.connect(self._mark_current_slice)
 
     @property
@@ -225,6 +231,7 @@ class DeflickerWidget(ResultWidget):
         self._tuner = None
         self._tuner_input = None
         self._removed_levels = []
+        self.side_views.stop()
         self.comparison.clear()
 
     def _update_buttons(self) -> None:
@@ -274,6 +281,7 @@ class DeflickerWidget(ResultWidget):
             result = as_volume_data(trial.volume)
             return _Outcome(
                 trial,
+                tuner.volume_data,
                 levels=display_levels(result),
                 removed_levels=display_levels(difference_data(tuner.volume_data, result)),
                 missing_levels=display_levels(as_volume_data(trial.volume.missing)),
@@ -317,7 +325,7 @@ class DeflickerWidget(ResultWidget):
         self._show_layer("deflickered", outcome.levels)
         self._removed_levels = outcome.removed_levels
         self._update_removed_layer()
-        message = f"Clipped in the side view: {100 * trial.side_view_clipped_share:.2g}%."
+        message = f"Clipped in a sample: {100 * trial.side_view_clipped_share:.2g}%."
         if trial.volume.summary:
             message = f"{trial.volume.summary} {message}"
         if trial.volume.missing_share:
@@ -325,7 +333,8 @@ class DeflickerWidget(ResultWidget):
             message += f" Missing (magenta): {100 * trial.volume.missing_share:.3g}%."
         else:
             self._result_layers.remove("missing")
-        self.comparison.show_pairs(trial.side_views, trial.brightness, original.contrast_limits)
+        self.comparison.show_brightness(trial.brightness)
+        self.side_views.follow(original, outcome.original, as_volume_data(trial.volume))
         self._mark_current_slice()
         self.jobs.show_message(message)
         self._update_buttons()
@@ -342,6 +351,17 @@ class DeflickerWidget(ResultWidget):
         reach = _REMOVED_RANGE * (white - black)
         appearance = {"rgb": False, "contrast_limits": (-reach, reach)}
         self._show_layer("removed", self._removed_levels, appearance=appearance)
+
+    def _mark_cut(self, cut: Cut | None) -> None:
+        if cut is None:
+            self._result_layers.remove("side view")
+        else:
+            ends = [(cut.row, x - 0.5) for x in (cut.columns.start, cut.columns.stop)]
+            self._show_outline("side view", ends)
+
+    def _show_side_views(self, cut: Cut, pictures: list[Any]) -> None:
+        assert self._original is not None
+        self.comparison.show_side_views(cut, pictures, self._original.contrast_limits)
 
     def _mark_current_slice(self) -> None:
         original = self._original

@@ -9,10 +9,10 @@ from napari.layers import Image
 from qtpy.QtCore import QTimer
 
 from ..._defaults import AUTOMATIC, FILTER, FILTER_HELP, FILTERS
-from ...geometry import Box
+from ...geometry import Box, range_about
 from ...jobs import Job, Progress
 from ...volume import Volume, as_volume_data
-from ..common import NO_LAYER, form, plain_label, row, use_adaptive_steps
+from ..common import NO_LAYER, form, row, use_adaptive_steps
 from ..layers import display_levels, view_corners
 from ._plots import ResidualPlot
 from ._result_widget import ResultWidget
@@ -51,9 +51,8 @@ class FilterWidget(ResultWidget):
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
         super().__init__(viewer)
-        self.kind = ComboBox(
-            label="Filter", choices=_KINDS, value=FILTER, tooltip="What is done to the image."
-        )
+        purposes = "\n".join(f"{name}: {FILTER_HELP[kind]}" for name, kind in _KINDS)
+        self.kind = ComboBox(label="Filter", choices=_KINDS, value=FILTER, tooltip=purposes)
         self.strength = ComboBox(
             label="Strength",
             choices=["Gentle", "Normal", "Strong", _CUSTOM],
@@ -66,14 +65,13 @@ class FilterWidget(ResultWidget):
             for name, text in FILTER_HELP.items()
             if any(name in defaults for defaults in FILTERS.values())
         }
-        self._purpose = plain_label()
         self.preview_button = PushButton(text="Preview", tooltip="Filter what is in view.")
         self.apply_button = PushButton(text="Apply", tooltip="Filter the whole layer.")
         self.plot = ResidualPlot()
 
         self._form = form(self.layer, self.kind, self.strength, *self.settings.values())
         buttons = row(self.preview_button, self.apply_button, self.export_button)
-        self.extend([self._form, self._purpose, buttons, self.jobs])
+        self.extend([self._form, buttons, self.jobs])
         self.native.layout().addWidget(self.plot, 1)
         self.native.layout().addStretch()
 
@@ -91,7 +89,6 @@ class FilterWidget(ResultWidget):
     def _on_kind_changed(self) -> None:
         for name, value in FILTERS[self.kind.value].items():
             self.settings[name].value = value
-        self._purpose.value = FILTER_HELP[self.kind.value]
         self._on_strength_changed()
 
     def _on_strength_changed(self) -> None:
@@ -188,7 +185,7 @@ def _preview_box(layer: Image, viewer: "napari.viewer.Viewer") -> Box:
         else:
             length = _PREVIEW_SLICES
         centre = corners[:, axis].mean() + 0.5
-        sides.append(_range_about(centre, length, int(layer.level_shapes[0][axis])))
+        sides.append(range_about(centre, length, int(layer.level_shapes[0][axis])))
     return tuple(sides[-3:])
 
 
@@ -196,10 +193,3 @@ def _around(box: Box) -> list[tuple[float, float]]:
     """List the corners (y, x) of a box's slices, with the first again at the end."""
     (top, bottom), (left, right) = ((side.start - 0.5, side.stop - 0.5) for side in box[1:])
     return [(top, left), (top, right), (bottom, right), (bottom, left), (top, left)]
-
-
-def _range_about(centre: float, length: float, axis_size: int) -> slice:
-    """Return a range of about this centre and length, moved and cut to lie within an axis."""
-    count = int(np.clip(round(length), 1, axis_size))
-    start = int(np.clip(round(centre - count / 2), 0, axis_size - count))
-    return slice(start, start + count)

@@ -2,10 +2,21 @@
 
 import numpy as np
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal
-from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QPen, QPolygonF
+from qtpy.QtGui import (
+    QColor,
+    QHideEvent,
+    QImage,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPen,
+    QPolygonF,
+    QShowEvent,
+)
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from ...geometry import ceil_div
+from ...volume import Cut
 
 _ORANGE = QColor("#e69f00")
 _BLUE = QColor("#56b4e9")
@@ -15,6 +26,7 @@ _LEFT = Qt.AlignmentFlag.AlignLeft
 _RIGHT = Qt.AlignmentFlag.AlignRight
 
 _MOST_SLICES_DRAWN = 4000
+_TICK_PIXELS = 8
 _THIN_CURVE_FROM_SLICES = 200
 _CURVE_MARGIN_PIXELS = 4
 _TALLEST_RESIDUAL_PLOT_PIXELS = 260
@@ -25,28 +37,36 @@ class Comparison(QWidget):
     """Shows a side view and the brightness of each slice, before and after deflickering."""
 
     slice_clicked = Signal(int)
+    visibility_changed = Signal(bool)
 
     def __init__(self) -> None:
         super().__init__()
+        self.cut: Cut | None = None
         self.images: list[QImage] = []
         self.brightness: tuple[np.ndarray, ...] = ()
         self.current_slice: int | None = None
-        self.setToolTip("Click to go to a slice.")
-        self.setMinimumSize(240, 280)
+        self.setToolTip(
+            "The side views cut the stack along the yellow line, with z downwards.\n"
+            "Move or zoom the canvas to cut elsewhere. Click to go to a slice."
+        )
+        self.setMinimumSize(240, 160)
         self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
 
-    def show_pairs(
-        self,
-        side_views: tuple[np.ndarray, ...],
-        brightness: tuple[np.ndarray, ...],
-        contrast_limits: tuple[float, float],
-    ) -> None:
-        """Show (z, x) side views and curves along z, each given as a pair of before and after."""
-        self.images = [_as_image(side_view, contrast_limits) for side_view in side_views]
+    def show_brightness(self, brightness: tuple[np.ndarray, ...]) -> None:
+        """Show the curves along z, before and after."""
         self.brightness = brightness
         self.update()
 
+    def show_side_views(
+        self, cut: Cut, side_views: list[np.ndarray], contrast_limits: tuple[float, float]
+    ) -> None:
+        """Show the (z, x) pictures of a cut, before and after."""
+        self.cut = cut
+        self.images = [_as_image(side_view, contrast_limits) for side_view in side_views]
+        self.update()
+
     def clear(self) -> None:
+        self.cut = None
         self.images = []
         self.brightness = ()
         self.update()
@@ -56,42 +76,69 @@ class Comparison(QWidget):
         self.current_slice = z
         self.update()
 
+    def showEvent(self, event: QShowEvent | None) -> None:
+        self.visibility_changed.emit(True)
+
+    def hideEvent(self, event: QHideEvent | None) -> None:
+        self.visibility_changed.emit(False)
+
     def mousePressEvent(self, event: QMouseEvent | None) -> None:
-        if event is not None and self.brightness:
-            depth = len(self.brightness[0])
-            self.slice_clicked.emit(
-                min(int(event.position().x() / self.width() * depth), depth - 1)
-            )
+        if event is None or not self.brightness:
+            return
+        point = event.position()
+        *image_panels, plot_panel = self._panels()
+        if point.y() >= plot_panel.top():
+            self._click(slice(0, len(self.brightness[0])), point.x() / self.width())
+        for panel in image_panels:
+            if self.cut is not None and panel.contains(point):
+                self._click(self.cut.slices, (point.y() - panel.top()) / panel.height())
+
+    def _click(self, slices: slice, share: float) -> None:
+        z = slices.start + int(share * (slices.stop - slices.start))
+        self.slice_clicked.emit(min(z, slices.stop - 1))
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
-        if not self.images:
+        if not self.brightness:
             return
-        # Three panels, with a line of text above each and one below the last.
-        line = _line_height(self)
-        height = (self.height() - 4 * line) / 3
-        *image_panels, plot_panel = (
-            QRectF(0, line + index * (line + height), self.width(), height) for index in range(3)
-        )
+        *image_panels, plot_panel = self._panels()
         painter = QPainter(self)
-        for when, image, panel in zip(_BEFORE_AND_AFTER, self.images, image_panels, strict=True):
+        for when, image, panel in zip(_BEFORE_AND_AFTER, self.images, image_panels, strict=False):
             self._draw_side_view(painter, panel, image, when)
         self._draw_brightness(painter, plot_panel)
         painter.end()
+
+    def _panels(self) -> list[QRectF]:
+        """Place three panels, with a line of text above each and one below the last."""
+        line = _line_height(self)
+        height = (self.height() - 4 * line) / 3
+        return [
+            QRectF(0, line + index * (line + height), self.width(), height) for index in range(3)
+        ]
 
     def _heading_of(self, panel: QRectF) -> QRectF:
         return panel.translated(0, 2 - _line_height(self))
 
     def _draw_side_view(self, painter: QPainter, panel: QRectF, image: QImage, when: str) -> None:
+        assert self.cut is not None
+        slices = range(self.cut.slices.start, self.cut.slices.stop)
+        place = f"at the yellow line, y {self.cut.row}"
+        extent = f"slices {slices[0]} to {slices[-1]}, downwards"
         painter.setPen(_BEFORE_AND_AFTER[when])
-        painter.drawText(self._heading_of(panel), _LEFT, f"Side view, {when}")
-        # Smooth along the row, but keep each slice a crisp column.
+        painter.drawText(self._heading_of(panel), _LEFT, when.capitalize())
+        painter.setPen(self.palette().windowText().color())
+        painter.drawText(self._heading_of(panel), _RIGHT, place if when == "before" else extent)
+        # Smooth along the row, but keep each slice a crisp line.
         fitted = image.scaled(
-            min(image.width(), self.width()),
-            round(panel.height()),
+            self.width(),
+            min(image.height(), round(panel.height())),
             Qt.AspectRatioMode.IgnoreAspectRatio,
             Qt.TransformationMode.SmoothTransformation,
         )
         painter.drawImage(panel, fitted)
+        if self.current_slice is not None and self.current_slice in slices:
+            y = panel.top() + (self.current_slice - slices[0] + 0.5) * panel.height() / len(slices)
+            for x in (0, panel.width() - _TICK_PIXELS):
+                painter.fillRect(QRectF(x, y - 1, _TICK_PIXELS, 2), Qt.GlobalColor.yellow)
 
     def _draw_brightness(self, painter: QPainter, panel: QRectF) -> None:
         depth = len(self.brightness[0])
@@ -179,9 +226,8 @@ def _line_height(widget: QWidget) -> int:
 
 
 def _as_image(side_view: np.ndarray, contrast_limits: tuple[float, float]) -> QImage:
-    """Turn a side view into a picture in which z runs to the right, as it does in the plot."""
-    step = ceil_div(len(side_view), _MOST_SLICES_DRAWN)
-    values = np.atleast_3d(side_view[::step].swapaxes(0, 1))[..., :3]
+    """Turn a side view into a picture in which x runs to the right, as it does on the canvas."""
+    values = np.atleast_3d(side_view)[..., :3]
     black, white = contrast_limits
     shares = (values.astype(np.float32) - black) / (white - black)
     rows, columns = values.shape[:2]

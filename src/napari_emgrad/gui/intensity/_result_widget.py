@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import napari
 import numpy as np
 from magicgui.widgets import Container, PushButton
 from napari.layers import Image, Layer, Vectors
+from qtpy.QtCore import QTimer
 
 from ..._errors import EmgradError
 from ...volume import Volume, as_volume_data
@@ -44,6 +46,7 @@ class ResultWidget(Container):
         self._result: Any = None
         """The volume that Export writes, if there is one."""
         self._result_layers = WidgetLayers(viewer)
+        self._outline_roles: set[str] = set()
         self._command_name = "convert"
         self._command_options: dict[str, Any] = {}
         self._exporting = False
@@ -104,7 +107,10 @@ class ResultWidget(Container):
         self.jobs.cancel()
         self._original = None
         self._result = None
-        self._result_layers = WidgetLayers(self._viewer)  # The earlier ones stay in the viewer.
+        # Later, since the list of layers may be in the middle of a change now.
+        for role in self._outline_roles:
+            QTimer.singleShot(0, partial(self._result_layers.remove, role))
+        self._result_layers = WidgetLayers(self._viewer)  # The earlier results stay in the viewer.
         self.jobs.show_command("")
         self._forget_layer()
         self._update_buttons()
@@ -152,6 +158,7 @@ class ResultWidget(Container):
                 **(appearance or {name: getattr(original, name) for name in _COPIED_APPEARANCE}),
             )
             self._result_layers.add(role, layer)
+            self._raise_outlines()
         else:
             visible = layer.visible or any(corner)
             layer.data = levels
@@ -168,24 +175,30 @@ class ResultWidget(Container):
         )
         # Vectors, since napari's first Shapes layer freezes the window while it compiles.
         lines = np.stack([world[:-1], np.diff(world, axis=0)], axis=1)
-        camera = self._viewer.scene.camera
-        width = _LINE_SCREEN_PIXELS / camera.zoom
-        if (layer := self._result_layers.get(role)) is not None:
-            layer.data = lines
-            layer.edge_width = width
-            return
-        selected = list(self._viewer.layers.selection)
-        layer = Vectors(
-            lines,
-            name=f"{self._original.name} {role}",
-            edge_width=width,
-            edge_color=_LINE_COLOUR,
-            vector_style="line",
-            opacity=1,
-            units=self._original.units[-2:],
-        )
-        self._result_layers.add(role, layer)
-        self._viewer.layers.selection = selected
+        layers = self._viewer.layers
+        selected = list(layers.selection)
+        layer = self._result_layers.get(role)
+        if layer is None:
+            layer = Vectors(
+                lines,
+                name=f"{self._original.name} {role}",
+                edge_color=_LINE_COLOUR,
+                vector_style="line",
+                opacity=1,
+                units=self._original.units[-2:],
+            )
+            self._result_layers.add(role, layer)
+            self._outline_roles.add(role)
+        layer.data = lines
+        layer.edge_width = _LINE_SCREEN_PIXELS / self._viewer.scene.camera.zoom
+        if set(layers.selection) != set(selected):
+            layers.selection = selected
+
+    def _raise_outlines(self) -> None:
+        layers = self._viewer.layers
+        for role in self._outline_roles:
+            if (layer := self._result_layers.get(role)) is not None:
+                layers.move(layers.index(layer), len(layers))
 
     def _in_current_voxels(self, corner: Sequence[int]) -> Any:
         """Allow for an archive that has grown since the job started, which moves its origin."""
