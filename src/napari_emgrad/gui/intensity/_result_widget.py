@@ -159,6 +159,7 @@ class ResultWidget(Container):
             )
             self._result_layers.add(role, layer)
             self._raise_outlines()
+            self._viewer.layers.selection.active = layer
         else:
             visible = layer.visible or any(corner)
             layer.data = levels
@@ -185,6 +186,7 @@ class ResultWidget(Container):
                 edge_color=_LINE_COLOUR,
                 vector_style="line",
                 opacity=1,
+                metadata={_MADE_BY_KEY: type(self).__name__},
                 units=self._original.units[-2:],
             )
             self._result_layers.add(role, layer)
@@ -195,9 +197,10 @@ class ResultWidget(Container):
             layers.selection = selected
 
     def _raise_outlines(self) -> None:
+        """Keep the lines on top, those of other widgets too."""
         layers = self._viewer.layers
-        for role in self._outline_roles:
-            if (layer := self._result_layers.get(role)) is not None:
+        for layer in list(layers):
+            if isinstance(layer, Vectors) and _MADE_BY_KEY in layer.metadata:
                 layers.move(layers.index(layer), len(layers))
 
     def _in_current_voxels(self, corner: Sequence[int]) -> Any:
