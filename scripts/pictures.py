@@ -71,14 +71,19 @@ def deflicker(viewer):
     open_sections(viewer)
     widget = dock(viewer, "Deflicker")
     press(widget.deflicker_button, widget.jobs)
+    wait(lambda: not widget.side_views.busy)
     return widget.jobs
 
 
-def solver(viewer):
-    open_sections(viewer)
+def denoise(viewer):
+    stack = np.asarray(eg.Volume(neuropil_data()))
+    noisy = stack + np.random.default_rng(0).normal(0, 25, stack.shape)
+    viewer.add_image(noisy.clip(0, 255).astype(np.uint8), name="sections", axis_labels=tuple("zyx"))
     widget = dock(viewer, "Gradient filter")
-    widget.kind.value = "diffuse"
+    camera = viewer.scene.camera
+    camera.zoom = 3
     press(widget.preview_button, widget.jobs)
+    camera.zoom = 1.8
 
 
 def align(viewer):
@@ -126,7 +131,7 @@ def view_in_3d(viewer):
     return widget.jobs
 
 
-PICTURES = {make.__name__: make for make in (archives, register, deflicker, solver, align, review)}
+PICTURES = {make.__name__: make for make in (archives, register, deflicker, denoise, align, review)}
 PICTURES |= {"scores": scores, "3d": view_in_3d}
 
 
