@@ -115,16 +115,18 @@ def rectangle_runs(
     spans = np.empty((tile_count, 2), np.int64)
     starts = np.zeros(tile_count + 1, np.int64)
     for tile, rectangle in enumerate(rectangles):
-        spans[tile] = width, 0
+        spans[tile, 0], spans[tile, 1] = width, 0
         for row in range(height):
             size = rectangle[0, 3], rectangle[1, 3]
             first, stop = _covered_columns(top + row, left, width, rectangle, size)
             if first < stop:
-                spans[tile] = min(spans[tile, 0], first), max(spans[tile, 1], stop)
+                spans[tile, 0] = min(spans[tile, 0], first)
+                spans[tile, 1] = max(spans[tile, 1], stop)
         starts[tile + 1] = starts[tile] + max(spans[tile, 1] - spans[tile, 0], 0)
     across_squared = np.empty(starts[-1], np.float32)
-    offsets = starts[:-1] - spans[:, 0]  # from a column to its place in `across_squared`
+    offsets = np.empty(tile_count, np.int64)  # from a column to its place in `across_squared`
     for tile in range(tile_count):
+        offsets[tile] = starts[tile] - spans[tile, 0]
         for column in range(spans[tile, 0], spans[tile, 1]):
             across_squared[offsets[tile] + column] = (column + left - centres[tile, 1]) ** 2
 
@@ -137,8 +139,9 @@ def rectangle_runs(
         last_tile = 0
         for tile, rectangle in enumerate(rectangles):
             size = rectangle[0, 3], rectangle[1, 3]
-            row_spans[tile] = _covered_columns(top + row, left, width, rectangle, size)
-            if row_spans[tile, 0] < row_spans[tile, 1]:
+            first, stop = _covered_columns(top + row, left, width, rectangle, size)
+            row_spans[tile, 0], row_spans[tile, 1] = first, stop
+            if first < stop:
                 tiles_in_row += 1
                 last_tile = tile
         if tiles_in_row == 1:
@@ -146,7 +149,8 @@ def rectangle_runs(
         elif tiles_in_row > 1:
             owners[:] = NOBODY
             distances[:] = np.inf
-            for tile, (first, stop) in enumerate(row_spans):
+            for tile in range(tile_count):
+                first, stop = row_spans[tile, 0], row_spans[tile, 1]
                 if first < stop:
                     across = across_squared[offsets[tile] + first :]
                     down = np.float32((top + row - centres[tile, 0]) ** 2)

@@ -106,8 +106,11 @@ def fit_pose(
                 right_side[i] += weight * slopes[i] * misfit
                 for j in range(i + 1):
                     normal[i, j] += weight * slopes[i] * slopes[j]
-        normal += np.tril(normal, -1).T
-        change = np.linalg.solve(normal + _DAMPING * np.eye(_UNKNOWNS), right_side)
+        for i in range(_UNKNOWNS):
+            normal[i, i] += _DAMPING
+            for j in range(i):
+                normal[j, i] = normal[i, j]
+        change = np.linalg.solve(normal, right_side)
 
         gain += change[_GAIN]
         offset += change[_OFFSET]
@@ -116,7 +119,10 @@ def fit_pose(
         sin = scale * np.sin(change[_TURN])
         matrix[0, 2] -= pivot[0]
         matrix[1, 2] -= pivot[1]
-        matrix[0], matrix[1] = cos * matrix[0] - sin * matrix[1], sin * matrix[0] + cos * matrix[1]
+        for column in range(3):
+            to_y, to_x = matrix[0, column], matrix[1, column]
+            matrix[0, column] = cos * to_y - sin * to_x
+            matrix[1, column] = sin * to_y + cos * to_x
         matrix[0, 2] += pivot[0] + change[_SHIFT_Y]
         matrix[1, 2] += pivot[1] + change[_SHIFT_X]
 

@@ -236,7 +236,7 @@ def _planes(
 
     Returns the main axis, the depth of the first plane, the depth between two, and their number.
     """
-    main_axis = 0
+    main_axis = int(np.intp(0))  # For a plain 0, numba would compile `_march` twice.
     for axis in (1, 2):
         along_axis = abs(ray[_DIRECTION, axis] * level[SCALE, axis])
         along_main = abs(ray[_DIRECTION, main_axis] * level[SCALE, main_axis])

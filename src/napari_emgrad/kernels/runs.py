@@ -151,12 +151,14 @@ def link(
     parent = np.arange(len(spans), dtype=np.int32)
     shared_faces = np.zeros(len(spans), np.int32)
     left, right = core[2]
-    most_runs = (starts[1:] - starts[:-1]).max()
+    most_runs = 0
+    for row in range(len(starts) - 1):
+        most_runs = max(most_runs, starts[row + 1] - starts[row])
     # For one row: two runs and an area. There are up to four a run with each earlier row.
     touching = np.empty((4 * 4 * most_runs + most_runs + 1, 3), np.int32)
     edges = np.empty((1024, 3), np.int64)
     edges[0] = -1  # what the empty slots of `recent` point to
-    edge_count = 1
+    edge_count = int(np.intp(1))  # For a plain 1, numba would compile `_add_edges` twice.
     recent = np.zeros(_RECENT_SLOTS, np.int64)
     for row in range(len(starts) - 1):
         first_run, end_run = starts[row], starts[row + 1]

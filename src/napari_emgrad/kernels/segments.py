@@ -7,7 +7,7 @@ A *segment* is a row of five numbers: z, y, the start and stop along x, and an i
 import numpy as np
 from numba import njit
 
-_STOP = 3  # a column of a segment
+_Z, _Y, _START, _STOP, _ID = range(5)  # the columns of a segment
 
 
 @njit(nogil=True, cache=True)
@@ -24,7 +24,9 @@ def cell_segments(
                 if ids[run]:
                     low, high = max(spans[run, 0], core[2, 0]), min(spans[run, 1], core[2, 1])
                     if low < high:
-                        out[count] = (z, y, low, high, np.int64(ids[run]))
+                        out[count, _Z], out[count, _Y] = z, y
+                        out[count, _START], out[count, _STOP] = low, high
+                        out[count, _ID] = ids[run]
                         count += 1
     return out[:count]
 
@@ -47,7 +49,7 @@ def contact_segments(
     """
     depth = (len(starts) - 1) // height
     out = np.empty((1024, 5), np.int32)
-    count = 0
+    count = int(np.intp(0))  # For a plain 0, numba would compile `_collect_marked` twice.
     marked = np.zeros(core[2, 1], np.bool_)
     for z in range(core[0, 0], core[0, 1]):
         for y in range(core[1, 0], core[1, 1]):
@@ -105,7 +107,8 @@ def _collect_marked(
     in_segment = False
     for x in range(low, high):
         if marked[x] and not in_segment:
-            out[count] = (z, y, x, x, id_)
+            out[count, _Z], out[count, _Y], out[count, _START] = z, y, x
+            out[count, _ID] = id_
             count += 1
         in_segment = marked[x]
         marked[x] = False
@@ -144,7 +147,7 @@ def keep_nearest(segments: np.ndarray, centres: np.ndarray, best: np.ndarray) ->
         squared = (z - centre_z) ** 2 + (y - centre_y) ** 2 + (x - centre_x) ** 2
         candidate = (squared, np.int64(z), np.int64(y), np.int64(x))
         if candidate < (best[id_, 0], best[id_, 1], best[id_, 2], best[id_, 3]):
-            best[id_] = candidate
+            best[id_, 0], best[id_, 1], best[id_, 2], best[id_, 3] = candidate
 
 
 @njit(nogil=True, cache=True)

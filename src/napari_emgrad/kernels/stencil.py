@@ -79,7 +79,7 @@ def _seven_point_residual(
         )
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@njit(nogil=True, cache=True, fastmath={"contract"}, inline="always")
 def _row_factors(op: Stencil, z: int, y: int, j: int, k: int) -> tuple[float, float]:
     """Find the factors on the x mass and stiffness matrix for the row at (z + j - 1, y + k - 1)."""
     masses = op.z[_MASS, j, z] * op.y[_MASS, k, y]
@@ -168,7 +168,7 @@ def _stored_residual(
                 diagonal[padded_x + i] -= entry
 
 
-@njit(nogil=True, cache=True)
+@njit(nogil=True, cache=True, inline="always")
 def _row_residual(
     u: np.ndarray, b: np.ndarray, op: Stencil, z: int, y: int, work: np.ndarray
 ) -> None:
