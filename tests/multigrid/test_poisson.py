@@ -8,12 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
-from scipy.sparse.linalg import spsolve
 
 import napari_emgrad as eg
 from napari_emgrad.volume import RawArray
 
-from support.reference import poisson_system, rms
+from support.reference import direct_solve, poisson_system, rms
 from support.stacks import noise, tissue
 
 DISCRETIZATIONS = ["constant", "hybrid", "linear"]
@@ -49,7 +48,7 @@ def test_small_problems_agree_with_a_direct_solve(
     result = solved(
         values, gradients, alpha=alpha, weights=weights, discretization=discretization, **TIGHT
     )
-    np.testing.assert_allclose(result.ravel(), spsolve(matrix, side), atol=1e-4)
+    np.testing.assert_allclose(result.ravel(), direct_solve(matrix, side), atol=1e-4)
 
 
 @pytest.mark.slow
@@ -100,7 +99,7 @@ def test_jumps_of_a_million_and_walls_of_zero(discretization):
     matrix, side = poisson_system(values, [None] * 3, alpha, weights, discretization == "linear")
     options = {"discretization": discretization, "precision": "float64", "cycles": 600}
     result = solved(values, alpha=alpha, weights=weights, tolerance=1e-9, **options)
-    np.testing.assert_allclose(result.ravel(), spsolve(matrix, side), atol=1e-3)
+    np.testing.assert_allclose(result.ravel(), direct_solve(matrix, side), atol=1e-3)
 
 
 @pytest.mark.slow

@@ -1,10 +1,19 @@
 """Slow, plain answers that share no code with the package."""
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 
+def direct_solve(matrix, side):
+    """Solve a symmetric, positive system. Keeping the symmetry makes that many times faster."""
+    symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    return splu(matrix.tocsc(), diag_pivot_thresh=0, **symmetric).solve(side)
+
+
+@cache
 def difference(shape, axis):
     """Forward differences along one axis of a flattened volume."""
     matrix = sparse.eye(1)
@@ -23,18 +32,25 @@ def sparse_deflicker(stack, alpha=0.001, beta_z=0.1):
     dz, dy, dx = (difference(stack.shape, axis) for axis in range(3))
     in_slice = dy.T @ dy + dx.T @ dx
     pin = sparse.csr_matrix(([1.0], ([0], [0])), in_slice.shape)  # fixes the free constant
-    diffused = spsolve((in_slice + beta_z * dz.T @ dz + pin).tocsc(), in_slice @ values)
+    diffused = direct_solve(in_slice + beta_z * dz.T @ dz + pin, in_slice @ values)
     diffused += values.mean() - np.mean(diffused)
-    screening = (alpha * sparse.eye(values.size) + in_slice).tocsc()
-    screened = spsolve(screening, alpha * diffused + in_slice @ values)
+    screening = alpha * sparse.eye(values.size) + in_slice
+    screened = direct_solve(screening, alpha * diffused + in_slice @ values)
     return diffused.reshape(stack.shape), screened.reshape(stack.shape)
+
+
+@cache
+def modes(size):
+    """The eigenvalues and eigenvectors of the second difference along an axis."""
+    step = difference((size,), 0).toarray()
+    values, vectors = np.linalg.eigh(step.T @ step)
+    values[0] = 0
+    return values, vectors
 
 
 def eigen_deflicker(stack, alpha=0.001, beta_z=0.1):
     """The same answer for larger stacks, from numerically found eigenvectors of each axis."""
-    operators = [difference((size,), 0).toarray() for size in stack.shape]
-    (lz, vz), (ly, vy), (lx, vx) = (np.linalg.eigh(d.T @ d) for d in operators)
-    lz[0] = ly[0] = lx[0] = 0
+    (lz, vz), (ly, vy), (lx, vx) = map(modes, stack.shape)
     coefficients = np.tensordot(vz.T, vy.T @ np.asarray(stack, float) @ vx, 1)
     in_slice, across = ly[:, None] + lx, beta_z * lz[:, None, None]
     removed = across / np.maximum(in_slice + across, 1e-300) * alpha / (alpha + in_slice)
