@@ -23,11 +23,15 @@ command = [
     "pytest",
     "--numprocesses=auto",
     "--maxprocesses=4",
-    "--dist=loadgroup",
+    # Each process gets a long stretch of tests. Neighbouring tests need the same kernels and
+    # fixtures, so dealing them out in turn would make every process compile and build them all.
+    "--dist=worksteal",
     *arguments,
 ]
 # The one threading layer that every machine has, and the least forgiving.
 variables = {**os.environ, "NUMBA_THREADING_LAYER": "workqueue"}
+# The test processes fill the cores already, and idle threads of BLAS and torch spin.
+variables |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 if shutil.which("xvfb-run"):
     command = ["xvfb-run", "-a", "-s", "-screen 0 1400x900x24", *command]
     variables["QT_QPA_PLATFORM"] = "xcb"  # "offscreen" renders blank screenshots

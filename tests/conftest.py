@@ -1,3 +1,4 @@
+import gc
 import os
 import threading
 import warnings
@@ -22,6 +23,16 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.parent.name == "gui" or "shared" in item.fixturenames:
             item.add_marker("slow")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """Hide what is older than this test, such as the libraries, from the garbage collector.
+
+    napari collects whenever a layer is removed, and would search millions of objects each time.
+    """
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -17,8 +17,7 @@ from support.archives import mosaic
 from support.jobs import COMMANDS, arguments, assert_same, make_inputs
 
 distributed = pytest.importorskip("distributed")
-# One cluster serves them all, so they stay in one process.
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
