@@ -84,15 +84,24 @@ def python_with(extra):
         print(f"Setting up {folder}. This takes a minute or two, once.", flush=True)
         # Without a pip of its own, since Debian's Python cannot always supply one.
         venv.create(folder, symlinks=os.name != "nt")
+        own_pip = [str(python), "-m", "pip"]
         pip = [sys.executable, "-m", "pip", "--python", str(python)]
         if subprocess.call(
             [*pip, "--version"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
         ):
             venv.create(folder, symlinks=os.name != "nt", with_pip=True)  # pip is old or absent
-            pip = [str(python), "-m", "pip"]
+            pip = own_pip
         # Most modules are never imported, so compiling them all would only take time.
-        install = [*pip, "install", "--quiet", "--no-compile"]
-        if subprocess.call([*install, "pip", "--editable", f"{ROOT}[{extra}]"]):
-            sys.exit("pip could not install the dependencies; its message is above.")
+        install = ["install", "--quiet", "--no-compile"]
+        for command in (
+            [*pip, *install, "--upgrade", "pip"],  # A new pip chooses versions much faster.
+            [*own_pip, *install, "--editable", f"{ROOT}[{extra}]"],
+        ):
+            if subprocess.call(command):
+                sys.exit("pip could not install the dependencies; its message is above.")
         stamp.touch()
     return str(python)
+
+
+if __name__ == "__main__":
+    python_with("test")
