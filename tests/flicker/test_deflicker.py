@@ -311,8 +311,5 @@ def test_the_tuner_reads_once_for_many_settings(monkeypatch, cheap_cells):
         options = {"alpha": choice.alpha, "beta_z": choice.beta_z, "method": "exact"}
         expected = run(stack, match_contrast=choice.match_contrast, **options)
         assert_within_the_promise(np.asarray(trial.volume), expected)
-        for whole, side, brightness in zip(
-            (stack, expected), trial.side_views, trial.brightness, strict=True
-        ):
-            assert_within_the_promise(side, whole[:, 249, 104:296])
+        for whole, brightness in zip((stack, expected), trial.brightness, strict=True):
             np.testing.assert_allclose(brightness, whole.mean(axis=(1, 2), dtype=float), atol=0.01)

@@ -26,14 +26,13 @@ _STEP_BLOCK_PIXELS = 128
 
 @dataclass(frozen=True)
 class Trial:
-    """A result, with pairs of before and after to judge it by."""
+    """A result, with some figures to judge it by."""
 
     volume: Deflickered
-    side_views: tuple[np.ndarray, np.ndarray]
-    """The middle of the middle row of each slice."""
     brightness: tuple[np.ndarray, np.ndarray]
     """The mean of each slice, with gaps bridged, before rounding and clipping."""
     side_view_clipped_share: float
+    """How much is clipped, of the middle of the middle row of each slice."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,6 @@ class Tuner:
             after = (correction.gains * kept.brightness + fields).mean(axis=0)
         return Trial(
             apply_correction(self.volume_data, solved),
-            side_views=(kept.side_view[:, 0], side_view[:, 0]),
             brightness=(before, after),
             side_view_clipped_share=clipped / side_view.size,
         )
