@@ -1,5 +1,6 @@
-"""`open_volume`: the way in, for a stack of files or an archive of tiles."""
+"""`open_volume`: the way in, for a stack of files, an archive of tiles or a saved alignment."""
 
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,16 +8,35 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ._defaults import BLENDING, INTERPOLATION
-from ._errors import EmgradError, EmgradWarning, WarningSink, reading
+from ._errors import EmgradError, EmgradWarning, SizesDifferError, WarningSink, reading
 from ._units import parse_voxel_size
-from .formats import THICKNESS_NOTE, PathLike, absolute, open_files, open_url
+from .formats import (
+    THICKNESS_NOTE,
+    PathLike,
+    absolute,
+    open_files,
+    open_url,
+)
 from .geometry import Shape
+from .jobs import Job
 from .layouts import LayoutOptions, TileList, find_tiles, is_url
-from .volume import Level, Reopenable, Source, Volume, VolumeData, as_volume_data
+from .volume import Level, Opening, Reopenable, Source, Volume, VolumeData, as_volume_data
+from .warping import (
+    SavedAlignment,
+    Series,
+    holds_alignment,
+    reopen_alignment,
+    state_path,
+    warped_data,
+)
 
 Refresh = Callable[[], VolumeData | None]
 """Looks at the files again, and gives the new state if they have changed."""
+
+_MOST_NESTED_ALIGNMENTS = 8
 
 
 def open_volume(
@@ -48,8 +68,8 @@ def open_volume(
     path : path or list of paths
         A folder, a pattern (``"scan/raw_*.tif"``) or a list of TIFF, PNG or JPEG slices; a TIFF,
         MRC, HDF5, NumPy, Zarr or OME-Zarr file; or the folder or metadata file of a tiled
-        acquisition. If a file holds several images, continue the path inside it:
-        ``"sample.h5/volumes/raw"``. Zarr may be at a URL that fsspec knows.
+        acquisition; or the folder of a saved alignment. If a file holds several images, continue
+        the path inside it: ``"sample.h5/volumes/raw"``. Zarr may be at a URL that fsspec knows.
     voxel_size : sequence of three floats, optional
         The size along z, y and x, in nanometres. It overrides the file's.
     keep_colour : bool, default False
@@ -76,7 +96,7 @@ def open_volume(
     root : path, optional
         The folder that the tiles have moved to.
     fetch : bool, default False
-        Download tiles that are listed at a URL.
+        Download tiles that are listed at a URL, or the source of an alignment that is at one.
     channel : str, optional
         The name of the channel to open, if the acquisition has several.
 
@@ -139,23 +159,31 @@ def open_quietly(
     interpolation: str = INTERPOLATION,
     *,
     sink: WarningSink | None = None,
+    depth: int = 0,
     **layout: Any,
 ) -> Volume:
     """`open_volume` for front ends, which show notes and warnings in their own way.
 
-    `layout` holds the fields of `LayoutOptions`.
+    `layout` holds the fields of `LayoutOptions`. `depth` counts the alignments that lead here.
     """
     size = None if voxel_size is None else parse_voxel_size(voxel_size)
     options = LayoutOptions(**layout)
     opened_from: str | None
     if isinstance(where, str) and is_url(where):
         opened_from = where
+        opening = Opening((where,), {})
         data = _open_for_workers(partial(open_url, where))
         refresh: Refresh = _never_changes
     else:
         paths = absolute(where)
         opened_from = str(paths[0]) if len(paths) == 1 else None
-        if tiles := find_tiles(paths, options):
+        opening = Opening(tuple(map(str, paths)), {"keep_colour": keep_colour})
+        if len(paths) == 1 and holds_alignment(paths[0]):
+            _refuse_layout_options(paths[0], replace(options, fetch=False))
+            opening.options.update(_chosen(options))
+            data, refresh = _open_aligned(paths[0], options.fetch, sink, depth)
+        elif tiles := find_tiles(paths, options):
+            opening.options.update(_chosen(options), blending=blending, interpolation=interpolation)
             data, refresh = _open_archive(
                 tiles, options, keep_colour, blending, interpolation, sink
             )
@@ -168,7 +196,11 @@ def open_quietly(
         if size or data.source.shape[0] == 1:  # Then an unknown thickness does not matter.
             notes = tuple(note for note in notes if note != THICKNESS_NOTE)
         return replace(
-            data, voxel_size=size or data.voxel_size, notes=notes, opened_from=opened_from
+            data,
+            voxel_size=size or data.voxel_size,
+            notes=notes,
+            opened_from=opened_from,
+            opening=opening,
         )
 
     def refresh_and_complete() -> VolumeData | None:
@@ -183,13 +215,97 @@ def open_data(where: PathLike | Sequence[PathLike], sink: WarningSink | None = N
     return as_volume_data(open_quietly(where, sink=sink))
 
 
+def open_series(image: Any, sink: WarningSink | None = None) -> Series:
+    """Open sections that are to be aligned.
+
+    `image` is anything that `open_volume` opens, scans or a list of arrays of differing sizes, a
+    `Volume`, its `VolumeData`, or any array.
+    """
+    is_list = isinstance(image, list | tuple)
+    if is_list and not image:
+        raise EmgradError("The list of sections is empty. Give pictures, or their files.")
+    items = image if is_list else [image]
+    if all(isinstance(item, str | os.PathLike) for item in items):
+        try:
+            return _series_of(open_data(image, sink))
+        except SizesDifferError:
+            return Series.of_scans(image)
+    if is_list:
+        return Series.of_pictures(image)
+    if isinstance(image, VolumeData):
+        return _series_of(image)
+    if not isinstance(image, Volume) and not hasattr(image, "shape"):
+        raise EmgradError(
+            f"A {type(image).__name__} cannot be aligned. Give a path, a volume, an array, or a "
+            "list of pictures."
+        )
+    return _series_of(as_volume_data(image))
+
+
+def _series_of(data: VolumeData) -> Series:
+    if data.opening and data.format.endswith(" slices"):
+        try:
+            data.source.prepare(Job())  # Opening has compared the sizes of only some slices.
+        except SizesDifferError:
+            return Series.of_scans(data.opening.paths, data.voxel_size)
+    return Series.of(data)
+
+
+def open_saved_alignment(
+    path: PathLike, *, fetch: bool = False, sink: WarningSink | None = None, depth: int = 0
+) -> tuple[Series, SavedAlignment]:
+    """Read the warps in a folder, and open the series that they belong to.
+
+    A source at a URL is opened only with `fetch`. `depth` is that of `open_quietly`.
+    """
+    if depth >= _MOST_NESTED_ALIGNMENTS:
+        raise EmgradError(
+            f"{path}: is its own source, or ends a chain of over {_MOST_NESTED_ALIGNMENTS} "
+            "alignments. Export the aligned volume, and align that."
+        )
+    return reopen_alignment(path, partial(open_quietly, sink=sink, depth=depth + 1), fetch)
+
+
+def _open_aligned(
+    path: Path, fetch: bool, sink: WarningSink | None, depth: int
+) -> tuple[VolumeData, Refresh]:
+    file = state_path(path)
+
+    def current() -> VolumeData:
+        series, saved = open_saved_alignment(path, fetch=fetch, sink=sink, depth=depth)
+        data = warped_data(series, saved.warps, saved.shape)
+        return replace(data, name=file.parent.name, inputs=(file.parent, *data.inputs))
+
+    shown = current()
+
+    def refresh() -> VolumeData | None:
+        nonlocal shown
+        earlier, shown = shown, current()
+        # The steps have a hash of the warps.
+        is_same = (shown.steps, shown.source.shape) == (earlier.steps, earlier.source.shape)
+        return None if is_same else shown
+
+    return shown, refresh
+
+
+def _chosen(options: LayoutOptions) -> dict[str, Any]:
+    """Return the layout options that were given, as plain values."""
+    given = {
+        name: np.asarray(value).item()
+        for name, value in vars(options).items()
+        if value is not None and value is not False
+    }
+    if "root" in given:
+        given["root"] = str(options.root_folder)
+    return given
+
+
 def _refuse_layout_options(path: Path, options: LayoutOptions) -> None:
-    for name, value in vars(options).items():
-        if value is not None and value is not False:
-            raise EmgradError(
-                f"{path}: holds no tiles in a known layout, so {name} does not apply. "
-                "Leave it out, or describe the tiles' names with --pattern."
-            )
+    for name in _chosen(options):
+        raise EmgradError(
+            f"{path}: holds no tiles in a known layout, so {name} does not apply. "
+            "Leave it out, or describe the tiles' names with --pattern."
+        )
 
 
 def _open_archive(

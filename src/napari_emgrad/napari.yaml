@@ -76,6 +76,7 @@ contributions:
         - "*.zarr"
         - "*.critical"
         - "critical.json"
+        - "stack-alignment.json"
         # Narrow, to leave other plugins their text files. napari lower-cases the patterns but not
         # the names, so a capital letter is written as "?".
         - "*tiles.csv"

@@ -7,8 +7,9 @@ is where that box starts. A *gap* is where no tile lies; a *hole* is where one c
 
 Start at `_archive`, which follows the list and keeps an `_index` of placements. `_levels` makes a
 volume of a snapshot. To read a box of it, `_stitch` finds the tiles, `_footprint` works out where
-the box falls on each, and `_canvas` draws them. Their pixels come through `_files` and `_tile`,
-from the file itself or from its `_mipmap` in the `_disk_cache`. `_watch` builds mipmaps in advance.
+the box falls on each, as a `_trace`, and `_canvas` draws them. Their pixels come through `_files`
+and `_tile`, from the file itself or from its `_mipmap` in the `_disk_cache`. `_watch` builds
+mipmaps in advance.
 """
 
 import lazy_loader

@@ -1,7 +1,8 @@
 from ._archive import Archive, Snapshot
-from ._levels import ArchiveLevel, archive_behind, archive_data, contrast_limits_of
+from ._levels import ArchiveLevel, archive_behind, archive_data, contrast_limits_of, log_hole
 from ._placement import Placement
 from ._stitch import GreyPicture, Stitcher, Style
+from ._trace import Patch, Trace
 from ._watch import MipmapQueue, watch, watch_archive
 
 __all__ = [
@@ -9,13 +10,16 @@ __all__ = [
     "ArchiveLevel",
     "GreyPicture",
     "MipmapQueue",
+    "Patch",
     "Placement",
     "Snapshot",
     "Stitcher",
     "Style",
+    "Trace",
     "archive_behind",
     "archive_data",
     "contrast_limits_of",
+    "log_hole",
     "watch",
     "watch_archive",
 ]

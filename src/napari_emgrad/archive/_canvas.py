@@ -11,11 +11,12 @@ import numpy as np
 from ..formats import is_grey, opaque
 from ..geometry import Box, extent
 from ..kernels.inputs import kernel_dtype
-from ..kernels.owners import NOBODY, claim, clear_covered, owned_runs, rectangle_runs
+from ..kernels.owners import NOBODY, claim, claim_along, clear_covered, owned_runs, rectangle_runs
 from ..kernels.trace import blend_in, edge_weights
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
-from ._footprint import Footprint, TilePatch, Trace
+from ._footprint import Footprint, tile_patch
+from ._trace import Trace
 
 _EVERYWHERE = np.empty((0, 0), bool)  # how `claim` is told that a tile has no mask
 _MOSTLY_VALID = 128  # on any level of a mask
@@ -25,6 +26,9 @@ class Canvas:
     """One box of one section of a level. Its methods raise `Unreadable` for a tile or a mask.
 
     Each pixel has an *owner*: of the tiles that cover it, the one whose centre is nearest.
+
+    The box may instead be one of an aligned volume. Then `warped` says where its pixels fall on
+    the level, and each is followed on from there to its tile.
     """
 
     def __init__(
@@ -36,7 +40,9 @@ class Canvas:
         blending: str,
         interpolation: str,
         lossless: bool,
+        warped: Trace | None = None,
     ) -> None:
+        self._warped = warped
         self._archive = archive
         self._snapshot = snapshot
         self._blending = blending
@@ -55,12 +61,12 @@ class Canvas:
         runs = self._runs(tiles) if owners is None else owned_runs(owners)
         for number, tile_runs in _group_by_tile(runs):
             tile = tiles[number]
-            self._paint(tile, tile.trace(tile_runs, self._corner), planes)
+            self._paint(tile, self._trace(tile, tile_runs), planes)
         return planes
 
     def mark_gaps(self, tiles: Sequence[Footprint], out: np.ndarray) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere."""
-        if all(tile.is_rectangle for tile in tiles):
+        if self._has_straight_edges(tiles):
             out[...] = 1
             clear_covered(out, self._corner, _rectangles(tiles))
         else:
@@ -72,13 +78,25 @@ class Canvas:
         distances = np.full(self._shape, np.inf, np.float32)
         for number, tile in enumerate(tiles):
             covered = _EVERYWHERE if by_rectangles or tile.is_rectangle else self._covered(tile)
-            mapping, size = tile.rectangle()
-            claim(owners, distances, self._corner, number, mapping, size, tile.centre, covered)
+            claimant = (number, *tile.rectangle(), tile.centre, covered)
+            if self._warped is None:
+                claim(owners, distances, self._corner, *claimant)
+            else:
+                warped = self._warped
+                claim_along(owners, distances, warped.runs, warped.lines, warped.left, *claimant)
         return owners
+
+    def _has_straight_edges(self, tiles: Sequence[Footprint]) -> bool:
+        return self._warped is None and all(tile.is_rectangle for tile in tiles)
+
+    def _trace(self, tile: Footprint, runs: np.ndarray) -> Trace:
+        if self._warped is None:
+            return tile.trace(runs, self._corner)
+        return tile.follow(self._warped.only(runs))
 
     def _runs(self, tiles: Sequence[Footprint]) -> np.ndarray:
         """Return the runs of pixels that each tile owns."""
-        if not all(tile.is_rectangle for tile in tiles):
+        if not self._has_straight_edges(tiles):
             return owned_runs(self.owners(tiles))
         centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
         return rectangle_runs(self._shape, self._corner, _rectangles(tiles), centres)
@@ -86,7 +104,7 @@ class Canvas:
     def _covered(self, tile: Footprint) -> np.ndarray:
         """Return which pixels fall within the outline of a tile that is bent or masked."""
         in_rectangle = owned_runs(self.owners([tile], by_rectangles=True))
-        trace = tile.trace(in_rectangle, self._corner)
+        trace = self._trace(tile, in_rectangle)
         if tile.placement.distortion is None:
             return self._unmasked(tile, trace)
         within_edges = self._edge_weights(tile, trace) > 0
@@ -102,7 +120,7 @@ class Canvas:
             if len(trace.runs):
                 scale = np.divide(mask.size, tile_size)
                 level = tile.matching_level(len(mask.shapes), scale.prod())
-                patch = TilePatch(mask, level, trace.scaled(scale), "nearest", lossless=True)
+                patch = tile_patch(mask, level, trace.scaled(scale), "nearest", lossless=True)
                 patch.sample(patch.pixels, values)
         return values >= _MOSTLY_VALID
 
@@ -118,7 +136,7 @@ class Canvas:
         for tile in tiles:
             runs = self._runs([tile])
             if len(runs):
-                trace = tile.trace(runs, self._corner)
+                trace = self._trace(tile, runs)
                 self._paint(tile, trace, scratch)
                 blend_in(scratch, runs, self._edge_weights(tile, trace), means, total_weights)
         return means if self._dtype.kind == "f" else np.rint(means)
@@ -128,7 +146,7 @@ class Canvas:
         placement = tile.placement
         with self._archive.files.using(placement.path) as file:
             level = tile.matching_level(len(file.shapes))
-            patch = TilePatch(file, level, trace, self._interpolation, lossless=self._lossless)
+            patch = tile_patch(file, level, trace, self._interpolation, lossless=self._lossless)
         pixels = patch.pixels
         if file.source.is_colour and len(planes) == 1 and not is_grey(pixels):
             self._archive.headers.note_colour()

@@ -1,51 +1,17 @@
-"""Where the pixels of a level fall on a tile, and reading just what they need of it.
-
-`kernels.owners` explains runs, and `kernels.trace` their lines. The kernels are imported where they
-are used, since opening an archive should not wait for numba.
-"""
+"""Where the pixels of a level fall on a tile, and which level of the tile they are drawn from."""
 
 from dataclasses import dataclass
-from math import floor, log2, prod, sqrt
+from math import floor, log2, sqrt
 
 import numpy as np
 
-from .._errors import EmgradError
-from ..geometry import extent
+from ..geometry import Box, Warp, whole
 from ._placement import Placement
 from ._tile import Tile
+from ._trace import Patch, Trace
 
 # A mipmap level that is up to 23% coarser than wanted beats one that is nearly twice as fine.
 _COARSER_BIAS = 0.3
-# How many pixels each interpolation reaches before and after the point.
-_TAPS = {"nearest": (-0.5, 0.5), "linear": (0, 1), "cubic": (1, 2)}
-_ROUNDING_SLACK = 1e-3  # pixels
-_LARGEST_PATCH = 2**28  # pixels; well within the kernels' 32-bit offsets
-
-
-@dataclass(frozen=True)
-class Trace:
-    """Runs of a box's pixels, and the lines on a tile that they fall on."""
-
-    runs: np.ndarray
-    lines: np.ndarray
-    left: int
-    """The level's column at which the box begins."""
-
-    def scaled(self, factor: np.ndarray | float) -> "Trace":
-        """Return the trace on a picture of the same area, with `factor` times as many pixels."""
-        lines = self.lines * np.reshape(factor, (-1, 1))
-        lines[:, :, 0] += np.divide(factor, 2) - 0.5
-        return Trace(self.runs, lines, self.left)
-
-    def on_whole_pixels(self) -> "Trace | None":
-        """Return the trace without rounding errors, if it meets only the centres of pixels."""
-        first_line = self.lines[0]
-        if abs(first_line - np.rint(first_line)).max() > 1e-12:  # a quick answer for most tiles
-            return None
-        rounded = np.rint(self.lines)
-        if not np.allclose(self.lines, rounded, rtol=0, atol=1e-9):
-            return None
-        return Trace(self.runs, rounded, self.left)
 
 
 @dataclass(frozen=True)
@@ -53,7 +19,6 @@ class Footprint:
     """One tile as one level of the volume sees it."""
 
     placement: Placement
-    """Any warp has been merged into its distortion and matrix."""
     size: tuple[int, ...]
     """The height and width of the part of the tile that is drawn."""
     to_tile: np.ndarray
@@ -69,7 +34,6 @@ class Footprint:
     ) -> "Footprint":
         """Make it for the level reduced by `factor`, of a volume that begins at `origin`."""
         # With plain floats, since this runs for every tile of every box.
-        placement = placement.with_warp_merged()
         (yy, yx, y), (xy, xx, x) = placement.matrix.tolist()
         determinant = yy * xx - yx * xy
         inverse = ((xx / determinant, -yx / determinant), (-xy / determinant, yy / determinant))
@@ -105,14 +69,15 @@ class Footprint:
 
     def trace(self, runs: np.ndarray, corner: tuple[int, int]) -> Trace:
         """Find where runs fall on the tile, for a box that begins at `corner` of the level."""
-        from ..kernels.trace import bend, trace
+        return self._undistorted(Trace.of_runs(runs, corner, Warp(self.to_tile)))
 
-        top, left = corner
-        lines = trace(runs, top, self.to_tile)
-        if self.placement.distortion is not None:
-            field = self.placement.distortion.inverse_field()
-            runs, lines = bend(runs, lines, left, field.displacements, field.grid)
-        return Trace(runs, lines, left)
+    def follow(self, on_level: Trace) -> Trace:
+        """Find where a trace on the level falls on the tile."""
+        return self._undistorted(on_level.moved(self.to_tile))
+
+    def _undistorted(self, trace: Trace) -> Trace:
+        distortion = self.placement.distortion
+        return trace if distortion is None else trace.bent(*distortion.inverse_field())
 
     def matching_level(self, level_count: int, pixels_per_tile_pixel: float = 1) -> int:
         """Return the level of the tile's mipmap, or of its mask's, that suits these pixels."""
@@ -122,67 +87,13 @@ class Footprint:
         return min(max(level, 0), level_count - 1)
 
 
-class TilePatch:
-    """The part of a tile's level that is needed to interpolate along a trace."""
+def tile_patch(
+    tile: Tile, level: int, trace: Trace, interpolation: str, *, lossless: bool
+) -> Patch:
+    """Read what a trace on the tile at full size needs of one of its levels."""
 
-    def __init__(
-        self, tile: Tile, level: int, trace: Trace, interpolation: str, *, lossless: bool
-    ) -> None:
-        if level > 0:
-            trace = trace.scaled(0.5**level)
-        if exact := trace.on_whole_pixels():
-            trace = exact
-            interpolation = "nearest"
-        self._trace = trace
-        self._interpolation = interpolation
+    def read(box: Box) -> np.ndarray:
+        return tile.read(level, (slice(0, 1), *box), lossless=lossless)[0]
 
-        size = tile.shapes[level][1:3]
-        wanted = _reach_of_taps(trace, interpolation, size)
-        if prod(extent(wanted)) > _LARGEST_PATCH:
-            raise EmgradError(f"{tile.path}: is too distorted to draw. Check its matrix.")
-        self._corner = (wanted[0].start, wanted[1].start)
-        self.pixels = _read_with_edge_repeated(tile, level, wanted, lossless)
-        """Indexed by y, x and any channel. Beyond the tile, its edge is repeated."""
-
-    def sample(self, channel: np.ndarray, out: np.ndarray) -> None:
-        """Interpolate a plane of the shape of `pixels`, into the trace's runs of `out`."""
-        from ..kernels.resample import resample
-
-        trace = self._trace
-        values = channel.astype(out.dtype, copy=False)
-        resample(
-            values, self._corner, trace.runs, trace.lines, trace.left, self._interpolation, out
-        )
-
-
-def _reach_of_taps(trace: Trace, interpolation: str, size: tuple[int, ...]) -> tuple[slice, ...]:
-    """Return the rows and columns that interpolation reads, with at least one inside the tile."""
-    from ..kernels.trace import reach
-
-    before, after = _TAPS[interpolation]
-    ends = reach(trace.runs, trace.lines, trace.left).tolist()
-    sides = []
-    for (least, most), length in zip(ends, size, strict=True):
-        first = min(floor(least - before - _ROUNDING_SLACK), length - 1)
-        stop = max(floor(most + after + _ROUNDING_SLACK) + 1, 1)
-        sides.append(slice(first, stop))
-    return tuple(sides)
-
-
-def _read_with_edge_repeated(
-    tile: Tile, level: int, wanted: tuple[slice, ...], lossless: bool
-) -> np.ndarray:
-    stored = tuple(
-        slice(max(side.start, 0), min(side.stop, length))
-        for side, length in zip(wanted, tile.shapes[level][1:3], strict=True)
-    )
-    pixels = tile.read(level, (slice(0, 1), *stored), lossless=lossless)[0]
-    if stored == wanted:
-        return pixels
-    padding = [
-        (inner.start - outer.start, outer.stop - inner.stop)
-        for outer, inner in zip(wanted, stored, strict=True)
-    ]
-    if tile.source.is_colour:
-        padding.append((0, 0))
-    return np.pad(pixels, padding, "edge")
+    own = whole(tile.shapes[level])[1:]
+    return Patch(tile.path, read, own, trace.scaled(0.5**level), interpolation)

@@ -9,10 +9,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from math import floor
+from typing import Any
 
 import numpy as np
 
-from ..geometry import Distortion, Transform, apply_matrix, ceil_div, warped_distortion
+from ..geometry import Distortion, Transform, apply_matrix, ceil_div
 from ..layouts import TileKey
 from ._placement import Placement
 
@@ -42,7 +43,6 @@ class TileIndex:
         """The key of each row."""
         self._records = np.empty(0, _RECORD)
         self._distortions: dict[int, Distortion] = {}
-        self._warps: dict[int, Transform] = {}
         self._has_masks = False
         self._latest_rows: dict[TileKey, int] = {}
         self._rows_by_section: dict[int, list[int]] = defaultdict(list)
@@ -50,6 +50,12 @@ class TileIndex:
         self._page_bounds = np.empty((0, 2, 3), np.int64)
         self._stale_pages: set[int] = set()
         self._lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
 
     def __len__(self) -> int:
         """Return the number of rows, with those that were replaced. That is the present moment."""
@@ -65,8 +71,8 @@ class TileIndex:
 
     @property
     def has_only_rectangles(self) -> bool:
-        """Whether no tile has had a mask, a distortion or a warp to give it another outline."""
-        return not (self._has_masks or self._distortions or self._warps)
+        """Whether no tile has had a mask or a distortion to give it another outline."""
+        return not (self._has_masks or self._distortions)
 
     # Changing it
 
@@ -78,16 +84,13 @@ class TileIndex:
         lines: np.ndarray,
         gain_offsets: np.ndarray | None = None,
         distortions: Mapping[int, Distortion] | None = None,
-        warps: Mapping[int, Transform] | None = None,
     ) -> None:
         """Add rows, given as a column for each field of `Placement`.
 
-        The two mappings are by position in `keys`. If a warp folds its tile, this raises
-        `NotInvertible` and adds nothing.
+        The distortions are by position in `keys`.
         """
         distortions = distortions or {}
-        warps = warps or {}
-        low, high = _pixel_bounds(matrices, sizes, distortions, warps)
+        low, high = _pixel_bounds(matrices, sizes, distortions)
         with self._lock:
             first = len(self.keys)
             stop = first + len(keys)
@@ -103,7 +106,6 @@ class TileIndex:
             new["high"][:, 1:] = high
             new["replaced_at"] = _NEVER
             self._distortions.update((first + row, item) for row, item in distortions.items())
-            self._warps.update((first + row, item) for row, item in warps.items())
             self._make_findable(keys, first)
             self.keys += keys
             self._has_masks = self._has_masks or any(mask for _, _, mask in keys)
@@ -118,7 +120,6 @@ class TileIndex:
             np.array([tile.line]),
             np.array([tile.gain_offset]),
             None if tile.distortion is None else {0: tile.distortion},
-            None if tile.warp is None else {0: tile.warp},
         )
 
     def remove(self, row: int) -> None:
@@ -200,7 +201,6 @@ class TileIndex:
             line,
             tuple(gain_offset.tolist()),
             self._distortions.get(row),
-            self._warps.get(row),
         )
 
     def placements(self, moment: int) -> Iterator[Placement]:
@@ -228,11 +228,16 @@ class TileIndex:
         for name in ("matrix", "size", "gain_offset", "low", "high"):
             if not np.array_equal(self._records[name][rows], other._records[name][other_rows]):
                 return False
-        if self._warps or other._warps:
-            warps = [self._warps.get(row) for row in rows]
-            if warps != [other._warps.get(row) for row in other_rows]:
-                return False
+        if self._distortion_transforms(rows) != other._distortion_transforms(other_rows):
+            return False
         return [self.keys[row] for row in rows] == [other.keys[row] for row in other_rows]
+
+    def _distortion_transforms(self, rows: np.ndarray) -> dict[int, Transform]:
+        """Return the transforms of the rows that have a distortion, by position in `rows`."""
+        if not self._distortions:
+            return {}
+        found = enumerate(map(self._distortions.get, rows.tolist()))
+        return {position: item.transform for position, item in found if item is not None}
 
 
 class _SearchGrid:
@@ -274,7 +279,6 @@ def _pixel_bounds(
     matrices: np.ndarray,
     sizes: np.ndarray,
     distortions: Mapping[int, Distortion],
-    warps: Mapping[int, Transform],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the first whole pixel inside each tile's bounding box, and the one after the last."""
     linear = matrices[:, :, :2]
@@ -283,16 +287,8 @@ def _pixel_bounds(
     low = np.ceil(centres - half_sides).clip(-_FARTHEST_PIXEL, _FARTHEST_PIXEL)
     high = np.ceil(centres + half_sides).clip(-_FARTHEST_PIXEL, _FARTHEST_PIXEL)
     high = np.maximum(high, low + 1)
-
-    def bound_by_outline(row: int, matrix: np.ndarray, distortion: Distortion) -> None:
-        outline = np.ceil(apply_matrix(matrix, distortion.outline))
+    for row, distortion in distortions.items():
+        outline = np.ceil(apply_matrix(matrices[row], distortion.outline))
         low[row] = outline.min(axis=0)
         high[row] = outline.max(axis=0) + 1
-
-    for row, distortion in distortions.items():
-        bound_by_outline(row, matrices[row], distortion)
-    for row, warp in warps.items():
-        size = tuple(sizes[row].tolist())
-        merged = warped_distortion(distortions.get(row), matrices[row], warp, size)
-        bound_by_outline(row, merged.fit, merged)
     return low, high

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from math import floor, log2, prod
 
@@ -102,6 +103,15 @@ def contrast_limits_of(data: VolumeData) -> tuple[float, float]:
     return np.iinfo(source.dtype).min, np.iinfo(source.dtype).max
 
 
+def log_hole(log: ReadLog, tile: Placement, message: str) -> None:
+    """Note in the log of a read that a tile was left out."""
+    log.append(TileLeftOut(tile.path, tile.section, tile.mask, message))
+
+
+def _warn_of_hole(archive: Archive, _: Placement, message: str) -> None:
+    archive.sink.warn_of_hole(message)
+
+
 class StitchedSource(LoggingSource, TiledSource):
     """The archive at full resolution, for passes over all of it.
 
@@ -136,10 +146,8 @@ class StitchedSource(LoggingSource, TiledSource):
         return f"{self.name}, section {self._snapshot.origin[0] + z}"
 
     def fill(self, box: Box, out: np.ndarray, log: ReadLog) -> None:
-        def log_hole(tile: Placement, message: str) -> None:
-            log.append(TileLeftOut(tile.path, tile.section, tile.mask, message))
-
-        stitcher = Stitcher(self._archive, self._snapshot, 1, self._style, log_hole, lossless=True)
+        on_hole = partial(log_hole, log)
+        stitcher = Stitcher(self._archive, self._snapshot, 1, self._style, on_hole, lossless=True)
         for part in _drawable_parts(box, _DRAWN_SIDE):
             stitcher.draw(part, out[within(part, box)])
 
@@ -214,11 +222,8 @@ class ArchiveLevel(FillingSource):
         side = min(max(_CHUNK_REACH // factor, _SMALLEST_CHUNK_SIDE), _LARGEST_CHUNK_SIDE)
         self._chunk_side = side
         self.chunks = (1, min(side, shape[1]), min(side, shape[2]))
-
-        def warn_of_hole(_: Placement, message: str) -> None:
-            archive.sink.warn_of_hole(message)
-
-        self.stitcher = Stitcher(archive, snapshot, factor, style, warn_of_hole)
+        self.stitcher = Stitcher(archive, snapshot, factor, style, partial(_warn_of_hole, archive))
+        self.is_stitched = finer is None
         self.uncached: Source
         """The same voxels, for a reader that has a cache of its own."""
         if finer is None:
@@ -275,7 +280,7 @@ class ArchiveLevel(FillingSource):
         for tile in tiles:
             versions = (version_of(tile.path), version_of(tile.mask) if tile.mask else None)
             distortion = tile.distortion.transform if tile.distortion else None
-            transforms_number = numbers.setdefault((distortion, tile.warp), len(numbers))
+            transforms_number = numbers.setdefault(distortion, len(numbers))
             fields = (tile.key, tile.size, tile.gain_offset, transforms_number, versions)
             digest.update(ascii(fields).encode() + tile.matrix.tobytes())
         return digest.digest(), tuple(numbers)

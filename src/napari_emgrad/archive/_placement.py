@@ -1,10 +1,10 @@
 """Where one tile lies in the archive's frame."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import Distortion, Transform, apply_matrix, tile_corners, warped_distortion
+from ..geometry import Distortion, apply_matrix, tile_corners
 from ..layouts import TileKey
 
 
@@ -12,7 +12,7 @@ from ..layouts import TileKey
 class Placement:
     """One row of a list of tiles.
 
-    A point of the tile goes through the bend of `distortion`, then `matrix`, and then `warp`.
+    A point of the tile goes through the bend of `distortion`, and then `matrix`.
     """
 
     key: TileKey
@@ -26,8 +26,6 @@ class Placement:
     """What the tile's values are multiplied by, and what is then added."""
     distortion: Distortion | None = None
     """That of the camera, which many tiles may share."""
-    warp: Transform | None = None
-    """That of the section, from the frame to the frame. It must bend a tile only gently."""
 
     @property
     def path(self) -> str:
@@ -45,22 +43,9 @@ class Placement:
     @property
     def is_affine(self) -> bool:
         """Whether `matrix` alone says where the tile lies."""
-        return self.distortion is None and self.warp is None
-
-    @property
-    def other_transforms(self) -> str:
-        """The names of the distortion and the warp, for a message that refuses them."""
-        return ", ".join(step.name for step in (self.distortion, self.warp) if step is not None)
-
-    def with_warp_merged(self) -> "Placement":
-        """Return the same mapping as just a distortion and a matrix, which is what can be drawn."""
-        if self.warp is None:
-            return self
-        merged = warped_distortion(self.distortion, self.matrix, self.warp, self.size)
-        return replace(self, matrix=merged.fit, distortion=merged, warp=None)
+        return self.distortion is None
 
     def outline(self) -> np.ndarray:
         """Return the tile's edge in the frame: its four corners, or more points if it is bent."""
-        tile = self.with_warp_merged()
-        points = tile.distortion.outline if tile.distortion else tile_corners(tile.size)
-        return apply_matrix(tile.matrix, points)
+        points = self.distortion.outline if self.distortion else tile_corners(self.size)
+        return apply_matrix(self.matrix, points)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import ceil, floor
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from .._defaults import BLENDING, BLENDINGS, INTERPOLATION, INTERPOLATIONS
 from .._errors import EmgradError
 from .._units import format_shape
-from ..geometry import Box
+from ..geometry import Box, Warp
 from ..volume import holds_labels
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
 from ._footprint import Footprint
 from ._placement import Placement
+from ._trace import Trace
 
 if TYPE_CHECKING:
     from ._canvas import Canvas
@@ -85,18 +87,35 @@ class Stitcher:
         found = snapshot.index.touching(snapshot.moment, z + sections.start, low, high)
         return list(map(snapshot.index.placement, found))
 
-    def draw(self, box: Box, out: np.ndarray) -> None:
-        """Fill `out` with the voxels of a box."""
-        planes = self._draw_readable(
-            box, self.tiles_touching(box), lambda canvas, tiles: canvas.draw(tiles)
-        )
+    def draw(self, box: Box, out: np.ndarray, warp: Warp | None = None) -> None:
+        """Fill `out` with the voxels of a box.
+
+        With a `warp`, the box may be one of any grid. The warp takes its pixels to those of the
+        volume at full resolution.
+        """
+        tiles, warped = self._locate(box, warp)
+        planes = self._draw_readable(box, tiles, lambda canvas, tiles: canvas.draw(tiles), warped)
         out[0] = np.moveaxis(planes, 0, -1) if self._snapshot.channel_shape else planes[0]
 
-    def draw_gaps(self, box: Box, out: np.ndarray) -> None:
+    def draw_gaps(self, box: Box, out: np.ndarray, warp: Warp | None = None) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere. Only masks are read."""
+        tiles, warped = self._locate(box, warp)
         self._draw_readable(
-            box, self.tiles_touching(box), lambda canvas, tiles: canvas.mark_gaps(tiles, out[0])
+            box, tiles, lambda canvas, tiles: canvas.mark_gaps(tiles, out[0]), warped
         )
+
+    def _locate(self, box: Box, warp: Warp | None) -> tuple[list[Placement], Trace | None]:
+        """Return the tiles that a box may show, and where a warp takes its pixels on the level."""
+        if warp is None:
+            return self.tiles_touching(box), None
+        warped = Trace.of_box(box, warp).scaled(1 / self._factor)
+        if self._snapshot.crop:
+            size = np.divide(self._snapshot.shape[1:3], self._factor)
+            warped = warped.inside(np.eye(2, 3), tuple(np.ceil(size).tolist()))
+        if not len(warped.runs):
+            return [], warped
+        reached = (slice(floor(least), ceil(most) + 1) for least, most in warped.ends())
+        return self.tiles_touching((box[0], *reached)), warped
 
     def draw_only(self, box: Box, chosen: Sequence[Placement]) -> GreyPicture:
         """Draw just these placements, which need not be those of the snapshot."""
@@ -139,6 +158,7 @@ class Stitcher:
         box: Box,
         placements: Sequence[Placement],
         draw: Callable[["Canvas", list[Footprint]], Drawing],
+        warped: Trace | None = None,
     ) -> Drawing:
         """Call `draw`, and again without each tile that proves unreadable.
 
@@ -153,6 +173,7 @@ class Stitcher:
             blending=self._style.blending,
             interpolation=self._style.interpolation,
             lossless=self._lossless,
+            warped=warped,
         )
         tiles = [tile for tile in map(self.footprint, placements) if tile is not None]
         while True:

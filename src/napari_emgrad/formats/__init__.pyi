@@ -1,6 +1,7 @@
 from ._dispatch import PathLike, absolute, open_files, open_url
-from ._folder import find_series, natural_key, naturally, numbering_notes, open_slice
+from ._folder import find_series, natural_key, naturally, numbering_notes, open_slice, slice_details
 from ._header import THICKNESS_NOTE, encode_record, make_record
+from ._imod import IMOD_ENDINGS, PlacedPicture, encode_imod
 from ._picture import Jpeg
 from ._planes import is_grey, looks_grey, opaque, sample_indices
 from ._registry import (
@@ -20,9 +21,12 @@ from ._registry import (
     is_unfinished,
     is_zarr_store,
 )
+from ._scans import SCANS_FORMAT, PaddedScans, list_scans, open_scan, read_scan, scans_data
 from ._staging import (
     Resume,
     check_destination,
+    check_room,
+    is_clutter,
     protect_inputs,
     staged,
     staged_job,
@@ -38,9 +42,11 @@ __all__ = [
     "ANY_VOLUME_FORMAT",
     "FORMATS",
     "FORMULA_STARTS",
+    "IMOD_ENDINGS",
     "MRC_SUFFIXES",
     "OUTPUT_FORMATS",
     "PARTIAL_SUFFIX",
+    "SCANS_FORMAT",
     "SLICE_FORMATS",
     "THICKNESS_NOTE",
     "TIFF_SUFFIXES",
@@ -50,19 +56,25 @@ __all__ = [
     "GrowingText",
     "Jpeg",
     "Numbers",
+    "PaddedScans",
     "PathLike",
+    "PlacedPicture",
     "Resume",
     "absolute",
     "check_destination",
+    "check_room",
     "column_name",
     "decode",
+    "encode_imod",
     "encode_record",
     "encode_table",
     "find_series",
+    "is_clutter",
     "is_grey",
     "is_slice",
     "is_unfinished",
     "is_zarr_store",
+    "list_scans",
     "looks_grey",
     "make_record",
     "natural_key",
@@ -70,11 +82,15 @@ __all__ = [
     "numbering_notes",
     "opaque",
     "open_files",
+    "open_scan",
     "open_slice",
     "open_url",
     "protect_inputs",
+    "read_scan",
     "read_table",
     "sample_indices",
+    "scans_data",
+    "slice_details",
     "spellings",
     "split_header",
     "staged",

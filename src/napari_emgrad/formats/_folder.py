@@ -155,12 +155,13 @@ def open_slices(
     )
     # The files of a list may have any ending, and are then most likely to be TIFF.
     label = SLICE_FORMATS.get(paths[0].suffix.lower(), SLICE_FORMATS[".tif"]).label
-    details = _slice_details(paths[0])
+    details = slice_details(paths[0])
     data = VolumeData.of(source, format=f"{label} slices", inputs=tuple(paths), **details)
     return replace(data, notes=(*notes, *numbering_notes(paths), *data.notes))
 
 
-def _slice_details(path: Path) -> dict[str, Any]:
+def slice_details(path: Path) -> dict[str, Any]:
+    """Return what the header of a slice says about its stack, as `header_details` does."""
     with reading(path):
         format = detect_slice(path, first_bytes(path))
         return format.read_slice_details(path) if format and format.read_slice_details else {}

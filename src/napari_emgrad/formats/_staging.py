@@ -62,17 +62,23 @@ def check_destination(
                     f"{path}: is a folder that holds more than a volume, so it is not replaced. "
                     "Choose another name."
                 )
-        if not path.parent.is_dir():
-            path.parent.mkdir(parents=True)
-        if not os.access(path.parent, os.W_OK):
+    # If there is unfinished work, it has taken some of the room already.
+    check_room(path, path.parent, 0 if _staging_folder(path).exists() else size)
+
+
+def check_room(output: Path, folder: Path, size: int) -> None:
+    """Raise unless `size` bytes of an output can be written into a folder. Create that folder."""
+    with writing(output):
+        if not folder.is_dir():
+            folder.mkdir(parents=True)
+        if not os.access(folder, os.W_OK):
             raise PermissionError(errno.EACCES, "Permission denied")
-        free = free_disk_bytes(path.parent)
-        # If there is unfinished work, it has taken some of the room already.
-        if free < size and not _staging_folder(path).exists():
-            raise EmgradError(
-                f"{path}: needs up to {format_bytes(size)}, and the disk has {format_bytes(free)} "
-                "free. Free some space or choose another place."
-            )
+        free = free_disk_bytes(folder)
+    if free < size:
+        raise EmgradError(
+            f"{output}: needs up to {format_bytes(size)}, and the disk has {format_bytes(free)} "
+            "free. Free some space or choose another place."
+        )
 
 
 def protect_inputs(path: Path, inputs: Sequence[Path]) -> None:
@@ -105,9 +111,12 @@ def _holds_only_a_volume(folder: Path) -> bool:
 
 
 def _is_tiff_or_clutter(path: Path) -> bool:
-    return path.is_file() and (
-        path.suffix.lower() in TIFF_SUFFIXES or path.name.lower() in _FILE_MANAGER_CLUTTER
-    )
+    return path.is_file() and (path.suffix.lower() in TIFF_SUFFIXES or is_clutter(path))
+
+
+def is_clutter(path: Path) -> bool:
+    """Tell whether a file is one that file managers leave in the folders that they show."""
+    return path.name.lower() in _FILE_MANAGER_CLUTTER
 
 
 # Telling whether unfinished work belongs to a job

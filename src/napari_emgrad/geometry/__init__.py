@@ -14,9 +14,12 @@ Units
 Direction of transforms
     A transform maps forwards: from the pixels of a tile or scan to the frame that all of them
     share. Drawing inverts it. A matrix is 2 x 3, or 3 x 3 with a last row of ``(0, 0, 1)``, and
-    multiplies the column ``(y, x, 1)``. A point of a tile goes through up to three steps::
+    multiplies the column ``(y, x, 1)``. A point of a tile goes through up to two steps::
 
-        tile -> distortion (of the camera) -> matrix (of the tile) -> warp (of the section) -> frame
+        tile -> distortion (of the camera) -> matrix (of the tile) -> frame
+
+    The one exception is the `Warp` that aligns a section. It is only ever drawn, so it maps
+    backwards: from the aligned volume to the pixels of the volume that it was found for.
 
 `_boxes` has the arithmetic of boxes of voxels, and `_matrices` that of matrices. `_transforms`
 defines `Transform`, and `_imported` implements those of other programs. `_distortion` prepares any

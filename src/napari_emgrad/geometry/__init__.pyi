@@ -15,7 +15,7 @@ from ._boxes import (
     widened,
     within,
 )
-from ._distortion import Distortion, NotInvertible, distortion_of, tile_corners, warped_distortion
+from ._distortion import Distortion, NotInvertible, distortion_of, tile_corners
 from ._imported import affine, parse_transform
 from ._matrices import (
     apply_matrix,
@@ -64,7 +64,6 @@ __all__ = [
     "spans_plane",
     "split_affine",
     "tile_corners",
-    "warped_distortion",
     "whole",
     "whole_slices",
     "widened",

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._imported import affine
-from ._matrices import compose, fit_affine, invert
-from ._transforms import Chain, Transform
+from ._matrices import fit_affine
+from ._transforms import Transform
 
 _FIT_NODES = 17  # along each axis of the tile
 _OUTLINE_NODES = 33  # along each edge
@@ -123,21 +122,6 @@ def distortion_of(transform: Transform, size: tuple[int, int]) -> Distortion:
         if not np.linalg.norm(slopes, axis=(1, 2)).max() < _STEEPEST_BEND:
             raise NotInvertible
     return distortion
-
-
-def warped_distortion(
-    distortion: Distortion | None, matrix: np.ndarray, warp: Transform, size: tuple[int, int]
-) -> Distortion:
-    """Merge the bend of `distortion`, then `matrix`, then `warp` into one distortion of a tile.
-
-    The tile can then be drawn with a single interpolation. Raises `NotInvertible`.
-    """
-    if distortion is None:
-        return distortion_of(Chain((affine(matrix), warp)), size)
-    # The bend alone is the distortion's transform with its fit undone.
-    undo_fit = invert(distortion.fit)
-    steps = (distortion.transform, affine(compose(matrix, undo_fit)), warp)
-    return distortion_of(Chain(steps), size)
 
 
 @lru_cache(256)

@@ -43,7 +43,7 @@ def scans_with_pin_holes() -> list[LayerData]:
     """Generate scanned sections, say where their holes are, and open the widget to align them."""
 
     def generate(progress: Progress) -> tuple[LayerData, str]:
-        from ..pinholes import scans_data
+        from ..formats import scans_data
         from ..simulate import Slides
 
         folder = Path(tempfile.mkdtemp(prefix="emgrad-"))

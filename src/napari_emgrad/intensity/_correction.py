@@ -231,6 +231,7 @@ def corrected_data(data: VolumeData, correction: Correction, suffix: str, step: 
         steps=(*data.steps, step),
         notes=(),
         opened_from=None,
+        opening=None,
     )
 
 

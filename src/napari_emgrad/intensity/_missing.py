@@ -147,6 +147,7 @@ def missing_mask_data(image: VolumeData, missing: Missing) -> VolumeData:
         ),
         name=f"{image.name} missing",
         opened_from=None,
+        opening=None,
     )
 
 

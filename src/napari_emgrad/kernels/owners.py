@@ -92,6 +92,81 @@ def claim(
             _take_nearer(row_owners, row_distances, row_across, down_squared, tile)
 
 
+@njit(nogil=True, cache=True, inline="always")
+def _covered_part(
+    runs: np.ndarray,
+    lines: np.ndarray,
+    run: int,
+    left: int,
+    mapping: np.ndarray,
+    size: tuple[float, float],
+) -> tuple[int, int]:
+    """Return the range of a box's columns in which a run's line on the level falls on a tile."""
+    first, stop = left + runs[run, 2], left + runs[run, 3]
+    for axis in range(2):
+        of_y, of_x = mapping[axis, 0], mapping[axis, 1]
+        start = of_y * lines[run, 0, 0] + of_x * lines[run, 1, 0] + mapping[axis, 2] + 0.5
+        step = of_y * lines[run, 0, 1] + of_x * lines[run, 1, 1]
+        first, stop = _narrow(first, stop, start, step, size[axis])
+    return first - left, max(first, stop) - left
+
+
+@njit(nogil=True, cache=True)
+def claim_along(
+    owners: np.ndarray,
+    distances: np.ndarray,
+    runs: np.ndarray,
+    lines: np.ndarray,
+    left: int,
+    tile: int,
+    mapping: np.ndarray,
+    size: tuple[float, float],
+    centre: tuple[float, float],
+    allowed: np.ndarray,
+) -> None:
+    """Do as `claim` does, for a box whose runs fall on the level along `lines`. See `trace`."""
+    for run in range(len(runs)):
+        row = runs[run, 1]
+        first, stop = _covered_part(runs, lines, run, left, mapping, size)
+        y_start, y_step = lines[run, 0, 0], lines[run, 0, 1]
+        x_start, x_step = lines[run, 1, 0], lines[run, 1, 1]
+        for column in range(first, stop):
+            down = y_start + y_step * (left + column) - centre[0]
+            across = x_start + x_step * (left + column) - centre[1]
+            distance = np.float32(down * down) + np.float32(across * across)
+            if distance <= distances[row, column] and (not len(allowed) or allowed[row, column]):
+                owners[row, column] = tile
+                distances[row, column] = distance
+
+
+@njit(nogil=True, cache=True)
+def clip_runs(
+    runs: np.ndarray, lines: np.ndarray, left: int, mapping: np.ndarray, size: tuple[float, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the parts of runs whose `lines` on the level fall on a tile, and their lines."""
+    parts = np.empty_like(runs)
+    part_lines = np.empty_like(lines)
+    count = 0
+    for run in range(len(runs)):
+        first, stop = _covered_part(runs, lines, run, left, mapping, size)
+        if first < stop:
+            parts[count, 0], parts[count, 1] = runs[run, 0], runs[run, 1]
+            parts[count, 2], parts[count, 3] = first, stop
+            for axis in range(2):
+                part_lines[count, axis, 0] = lines[run, axis, 0]
+                part_lines[count, axis, 1] = lines[run, axis, 1]
+            count += 1
+    return parts[:count], part_lines[:count]
+
+
+@njit(nogil=True, cache=True)
+def clear_runs(gaps: np.ndarray, runs: np.ndarray) -> None:
+    """Set to 0 the pixels of a box that lie in the runs."""
+    for run in range(len(runs)):
+        for column in range(runs[run, 2], runs[run, 3]):
+            gaps[runs[run, 1], column] = 0
+
+
 @njit(nogil=True, cache=True)
 def owned_runs(owners: np.ndarray) -> np.ndarray:
     """Return the runs of a box whose pixels have been claimed, as rows of a table."""

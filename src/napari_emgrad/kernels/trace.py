@@ -95,6 +95,45 @@ def bend(
 
 
 @njit(nogil=True, cache=True)
+def move(lines: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return the lines that a 2 x 3 matrix makes of these."""
+    moved = np.empty_like(lines)
+    for run in range(len(lines)):
+        for axis in range(2):
+            of_v, of_u, shift = matrix[axis, 0], matrix[axis, 1], matrix[axis, 2]
+            moved[run, axis, 0] = of_v * lines[run, 0, 0] + of_u * lines[run, 1, 0] + shift
+            moved[run, axis, 1] = of_v * lines[run, 0, 1] + of_u * lines[run, 1, 1]
+    return moved
+
+
+@njit(nogil=True, cache=True)
+def select(
+    runs: np.ndarray, lines: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the parts of `runs` that the runs `wanted` cover, and their lines.
+
+    Both are in the order of their pixels, and `runs` must cover all of `wanted`.
+    """
+    parts = np.empty((len(runs) + len(wanted), 4), np.int64)
+    part_lines = np.empty((len(parts), 2, 2))
+    count = 0
+    run = 0
+    for index in range(len(wanted)):
+        row, first, stop = wanted[index, 1], wanted[index, 2], wanted[index, 3]
+        while first < stop:
+            while runs[run, 1] < row or runs[run, 3] <= first:
+                run += 1
+            parts[count, 0], parts[count, 1] = wanted[index, 0], row
+            parts[count, 2] = first
+            parts[count, 3] = first = min(stop, runs[run, 3])
+            for axis in range(2):
+                part_lines[count, axis, 0] = lines[run, axis, 0]
+                part_lines[count, axis, 1] = lines[run, axis, 1]
+            count += 1
+    return parts[:count], part_lines[:count]
+
+
+@njit(nogil=True, cache=True)
 def reach(runs: np.ndarray, lines: np.ndarray, left: int) -> np.ndarray:
     """Return, for each axis of the tile, the least and the greatest position that runs fall on."""
     ends = np.array([[np.inf, -np.inf], [np.inf, -np.inf]])

@@ -268,11 +268,11 @@ class TiledSource(Source):
 
 
 def require_affine(name: object, tiles: Iterable[Any]) -> None:
-    """Raise if any of the placements has a distortion or a warp, which a list cannot hold."""
+    """Raise if any of the placements has a distortion, which a list cannot hold."""
     for tile in tiles:
-        if not tile.is_affine:
+        if tile.distortion is not None:
             raise EmgradError(
-                f"{name}: {tile.path} has the transform {tile.other_transforms}, and a tiles.csv "
+                f"{name}: {tile.path} has the transform {tile.distortion.name}, and a tiles.csv "
                 "holds affine ones only. Convert it to OME-Zarr instead."
             )
 

@@ -159,6 +159,8 @@ def solve_poisson(
         levels=pyramid.levels,
         inputs=tuple(path for volume in volumes for path in volume.inputs),
         steps=(*data.steps, {"operation": "solve_poisson", "discretization": discretization}),
+        opened_from=None,
+        opening=None,
     )
     warning = convergence_warning(solution.residuals, options)
     if warning:

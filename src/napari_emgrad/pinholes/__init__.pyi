@@ -3,11 +3,9 @@ from ._alignment import Alignment
 from ._editor import Editor
 from ._hole import Fill
 from ._outputs import STATUS_COLOURS, overlay_data
-from ._scans import SCANS_FORMAT, scans_data
 from ._store import STATE_NAME, open_alignment, saved_scans
 
 __all__ = [
-    "SCANS_FORMAT",
     "STATE_NAME",
     "STATUS_COLOURS",
     "AlignedSeries",
@@ -18,5 +16,4 @@ __all__ = [
     "open_alignment",
     "overlay_data",
     "saved_scans",
-    "scans_data",
 ]

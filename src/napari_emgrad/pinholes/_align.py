@@ -13,14 +13,13 @@ import numpy as np
 
 from .._defaults import MODELS
 from .._errors import EmgradError, EmgradWarning
-from ..formats import PathLike, absolute
+from ..formats import PathLike, absolute, list_scans
 from ..geometry import spans_plane
 from ..jobs import Job, Progress
 from ..layouts import FILE_NAME
 from ._alignment import Alignment
 from ._marks_csv import MARKS_NAME, ScanNames, Seed, read_seeds
 from ._outputs import write_outputs
-from ._scans import list_scans
 from ._store import open_alignment
 from ._tracker import track
 

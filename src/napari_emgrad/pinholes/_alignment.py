@@ -10,10 +10,10 @@ import numpy as np
 
 from .._defaults import MODEL, MOST_MARKS
 from .._errors import EmgradError
+from ..formats import open_scan
 from ..geometry import apply_matrix, fit_matrix, is_mirrored, without_stretch
 from ._hole import Fill, snap
 from ._records import Mark, Section
-from ._scans import open_scan
 
 NEEDS_ATTENTION = ("failed", "proposed", "doubtful", "partial")
 """The statuses of the sections that a person should look at."""

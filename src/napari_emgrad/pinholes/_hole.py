@@ -14,9 +14,10 @@ from scipy.spatial import ConvexHull
 
 from .._errors import EmgradError
 from .._units import format_shape
+from ..formats import read_scan
 from ..kernels.scan import flood_fill
 from ._overview import Overview
-from ._scans import read_scan, reduced, reduction
+from ._scans import reduced, reduction
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _LEAST_CONTRAST = 3.0  # grey levels

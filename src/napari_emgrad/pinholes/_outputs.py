@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from .._errors import writing
 from ..archive import Placement
-from ..formats import staged, write_atomically
+from ..formats import PlacedPicture, encode_imod, staged, write_atomically
 from ..geometry import Box, apply_matrix
 from ..layouts import FILE_NAME, write_tiles_csv
 from ..volume import FillingSource, Level, Source, VolumeData
@@ -84,10 +84,13 @@ def write_outputs(alignment: Alignment) -> Path | None:
     _write_tiles(alignment, placed, crop)
     for piece in range(alignment.piece_count):
         name = f"piece{piece + 1}" if alignment.piece_count > 1 else "sections"
-        of_piece = [item for item in placed if item.piece == piece]
-        to_previous, to_volume = _imod_lines(of_piece, len(alignment.paths), crop)
-        write_atomically(folder / f"{name}.xf", "".join(to_previous).encode())
-        write_atomically(folder / f"{name}.xg", "".join(to_volume).encode())
+        of_piece = {
+            item.z: PlacedPicture(item.matrix, item.scan_centre)
+            for item in placed
+            if item.piece == piece
+        }
+        for ending, data in encode_imod(of_piece, len(alignment.paths), crop.centre).items():
+            write_atomically(folder / f"{name}{ending}", data)
     write_atomically(folder / "residuals.png", _draw_chart(alignment))
     return folder / FILE_NAME
 
@@ -134,32 +137,6 @@ def _write_tiles(alignment: Alignment, placed: list[_PlacedPiece], crop: _Crop) 
         statuses[tile.key] = alignment.status(item.z)
     with staged(folder / FILE_NAME) as staging:
         write_tiles_csv(staging, folder, tiles, folder, None, statuses, crop)
-
-
-def _imod_lines(placed: list[_PlacedPiece], count: int, crop: _Crop) -> tuple[list[str], list[str]]:
-    """Return the transforms of one piece, to the section before and to the volume.
-
-    Each list has a line for each of `count` scans. A scan that is left out gets the identity.
-    """
-    identity = _imod_line(np.eye(3), np.zeros(2), np.zeros(2))
-    to_previous = [identity] * count
-    to_volume = [identity] * count
-    for item in placed:
-        to_volume[item.z] = _imod_line(item.matrix, item.scan_centre, crop.centre)
-    for previous, item in pairwise(placed):
-        step = np.linalg.inv(previous.matrix) @ item.matrix
-        to_previous[item.z] = _imod_line(step, item.scan_centre, previous.scan_centre)
-    return to_previous, to_volume
-
-
-def _imod_line(matrix: np.ndarray, source_centre: np.ndarray, target_centre: np.ndarray) -> str:
-    """Format a matrix for IMOD, which measures from the pictures' centres, with y pointing up."""
-    (yy, yx), (xy, xx) = matrix[:2, :2]
-    down, right = apply_matrix(matrix, source_centre) - target_centre
-    # Adding 0.0 turns a negative zero into a plain one.
-    linear = "".join(f"{value + 0.0:12.7f}" for value in (xx, -xy, -yx, yy))
-    shift = "".join(f"{value + 0.0:12.3f}" for value in (right, -down))
-    return f"{linear}{shift}\n"
 
 
 def _draw_chart(alignment: Alignment) -> bytes:

@@ -9,6 +9,7 @@ from math import dist
 import numpy as np
 
 from .._errors import EmgradError
+from ..formats import open_scan
 from ..geometry import apply_matrix
 from ..layouts import stamp_of
 from ._alignment import Alignment
@@ -25,7 +26,7 @@ from ._pieces import (
 )
 from ._poses import Template
 from ._records import Mark, Section, TissuePiece
-from ._scans import open_scan, read_reduced
+from ._scans import read_reduced
 
 _GOOD_CORRELATION = 0.8
 _MUCH_BETTER = 0.1  # in correlation

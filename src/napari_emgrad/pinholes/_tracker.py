@@ -17,12 +17,13 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import EmgradError
+from ..formats import open_scan, read_scan
 from ..jobs import Job
 from ._alignment import Alignment
 from ._follow import Reference
 from ._overview import Overview
 from ._records import Mark, Section, TissuePiece
-from ._scans import open_scan, read_scan, reduced, reduction
+from ._scans import reduced, reduction
 from ._section import References, SectionTracker
 from ._store import save
 

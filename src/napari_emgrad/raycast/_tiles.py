@@ -109,6 +109,6 @@ def _boxes_of_differences(old: Snapshot, new: Snapshot) -> list[np.ndarray]:
 def _rows_by_content(snapshot: Snapshot) -> dict[Hashable, int]:
     rows = snapshot.live_rows().tolist()
     return {
-        (t.key, t.matrix.tobytes(), t.size, t.gain_offset, t.distortion, t.warp): row
+        (t.key, t.matrix.tobytes(), t.size, t.gain_offset, t.distortion): row
         for row, t in zip(rows, snapshot.placements(), strict=True)
     }

@@ -1,8 +1,8 @@
 from ._array import COLOUR_SIZES, ArraySource, find_axes
 from ._block_store import BlockStore
-from ._cache import cached_block
+from ._cache import BlockCache, Cached, cached_block
 from ._cut import Cut
-from ._data import Step, VolumeData, cropped
+from ._data import Opening, Step, VolumeData, cropped
 from ._lazy import LazyArray, as_dask
 from ._pyramid import Halved, Level, halve, holds_labels, overview, pyramid_shapes
 from ._raw import RawArray
@@ -29,7 +29,9 @@ from ._volume import Volume, as_volume_data
 __all__ = [
     "COLOUR_SIZES",
     "ArraySource",
+    "BlockCache",
     "BlockStore",
+    "Cached",
     "Cut",
     "FillingSource",
     "Halved",
@@ -37,6 +39,7 @@ __all__ = [
     "Level",
     "LoggingSource",
     "NoRoom",
+    "Opening",
     "RawArray",
     "Reopenable",
     "Scratch",

@@ -65,12 +65,13 @@ def cached_block(key: Hashable, load: Callable[[], np.ndarray]) -> np.ndarray:
 
 
 class Cached(FillingSource):
-    """Another source, read in whole blocks that are kept in the cache."""
+    """Another source, read in whole blocks that are kept in the shared cache, or in `cache`."""
 
-    def __init__(self, source: Source, block: Shape) -> None:
+    def __init__(self, source: Source, block: Shape, cache: BlockCache | None = None) -> None:
         super().__init__(source.name, source.shape, source.dtype)
         self.chunks = block
         self._source = source
+        self._cache = cache
         self._identity = object()
 
     def read_into(self, box: Box, out: np.ndarray) -> None:
@@ -79,4 +80,5 @@ class Cached(FillingSource):
             out[within(shared, box)] = self._block(block)[within(shared, block)]
 
     def _block(self, block: Box) -> np.ndarray:
-        return cached_block((self._identity, bounds(block)), lambda: self._source.read(block))
+        cache = self._cache or _CACHE
+        return cache.get((self._identity, bounds(block)), lambda: self._source.read(block))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,15 @@ Input = Path | Callable[[], Iterable[Path]]
 
 def _no_unreadable_tiles(box: Box | None = None) -> list[str]:
     return []
+
+
+class Opening(NamedTuple):
+    """How a volume was opened."""
+
+    paths: tuple[str, ...]
+    """Absolute paths, or one URL."""
+    options: dict[str, Any]
+    """Keywords of `open_volume`."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +56,8 @@ class VolumeData:
     """Describes the tiles that passes over `source` have left out: all, or those in a box."""
     opened_from: str | None = None
     """The one path that gives these very voxels, if there is one."""
+    opening: Opening | None = None
+    """All that it takes to open these very voxels again, if they are in files."""
 
     def input_paths(self) -> Iterator[Path]:
         for item in self.inputs:

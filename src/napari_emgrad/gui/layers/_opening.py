@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from ..._errors import EmgradError, SizesDifferError
 from ..._open import open_quietly
+from ...formats import scans_data
 from ...jobs import Progress
 from ...layouts import LayoutOptions, NeedsOptions
 from ...volume import VolumeData, as_volume_data
@@ -73,7 +74,5 @@ def _open_volume_or_scans(path: str | list[str], layout: dict[str, Any]) -> Volu
     try:
         return as_volume_data(open_quietly(path, sink=notifications(), **layout))
     except SizesDifferError:
-        from ...pinholes import scans_data
-
         data = scans_data(path)
         return replace(data, notes=(_PADDED_NOTE, *data.notes))

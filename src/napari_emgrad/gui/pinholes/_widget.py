@@ -14,17 +14,15 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from ..._defaults import ALIGN_HELP, MODELS
-from ...formats import is_slice
+from ...formats import SCANS_FORMAT, is_slice, scans_data
 from ...jobs import Progress
 from ...pinholes import (
-    SCANS_FORMAT,
     STATE_NAME,
     STATUS_COLOURS,
     Alignment,
     Editor,
     open_alignment,
     saved_scans,
-    scans_data,
 )
 from ...volume import Volume
 from ..common import (

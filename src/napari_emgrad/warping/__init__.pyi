@@ -1,0 +1,18 @@
+from ._folder import check_alignment_folder, holds_alignment, save_alignment, state_path
+from ._imod import write_imod
+from ._reopen import reopen_alignment
+from ._series import Series
+from ._stored import SavedAlignment
+from ._warped import warped_data
+
+__all__ = [
+    "SavedAlignment",
+    "Series",
+    "check_alignment_folder",
+    "holds_alignment",
+    "reopen_alignment",
+    "save_alignment",
+    "state_path",
+    "warped_data",
+    "write_imod",
+]
