@@ -14,6 +14,9 @@ import tifffile
 from scipy import ndimage
 
 import napari_emgrad as eg
+from napari_emgrad._open import open_series
+from napari_emgrad.geometry import Warp
+from napari_emgrad.warping import warped_data
 
 import measure
 
@@ -65,6 +68,7 @@ def window(folder):
     inverse = np.linalg.inv(matrices[4])[:2, :2]
     contenders = {
         "emgrad": reader(volume.levels[0]),
+        "emgrad, aligned elastically": reader(_aligned(volume).levels[0]),
         "scipy, one tile in memory": lambda box: ndimage.affine_transform(
             in_memory, inverse, (1500, 1500), (SIDE, SIDE), order=1
         ),
@@ -84,6 +88,16 @@ def window(folder):
     middle = np.s_[5632:6144, 5632:6144]
     difference = fused[middle].compute() - reader(volume.levels[0])(middle).astype(float)
     print(f"  The two differ by {np.sqrt(np.mean(difference**2)):.2f} grey levels RMS.")
+
+
+def _aligned(volume):
+    """Every section is turned by 20 degrees about its centre, and bent by waves of 10 pixels."""
+    cos, sin = np.cos(np.radians(20)), np.sin(np.radians(20))
+    turn, centre = np.array([[cos, -sin], [sin, cos]]), np.divide(volume.shape[1:], 2)
+    y, x = np.mgrid[: volume.shape[1] + 128 : 128, : volume.shape[2] + 128 : 128]
+    offsets = np.stack([10 * np.sin(x / 500), 10 * np.cos(y / 700)], axis=-1).astype("f4")
+    warp = Warp(np.column_stack([turn, centre - turn @ centre]), offsets, np.array([0, 0, 128.0]))
+    return eg.Volume(warped_data(open_series(volume), [warp] * volume.shape[0], volume.shape[1:]))
 
 
 def _fused_by_peer(tiles, matrices, volume):

@@ -13,6 +13,7 @@ from napari_emgrad.cli import main
 from napari_emgrad.gui.layers import layer_data
 from napari_emgrad.volume import as_volume_data
 
+from support import ROOT
 from support.stacks import Counting, noise, save_slices
 
 HUGE = (15000, 120000, 120000)
@@ -50,6 +51,13 @@ def test_the_reader_gives_a_scaled_multiscale_layer(make_napari_viewer, tmp_path
     assert (tuple(layer.scale), str(layer.units[0])) == ((30, 6, 4), "nanometer")
     assert layer.contrast_limits == [0, 4095]
     np.testing.assert_array_equal(layer.data[0], stack)
+
+
+def test_the_reader_opens_a_saved_alignment(viewer):
+    folder = ROOT / "tests/data/stored-stack-alignment/out"
+    for path in (folder, folder / "stack-alignment.json"):
+        (layer,) = viewer.open(path, plugin="napari-emgrad")
+        np.testing.assert_array_equal(layer.data[0], eg.open_volume(folder))
 
 
 def test_the_reader_needs_no_window_and_reports_gaps_and_errors(tmp_path, monkeypatch):

@@ -6,16 +6,21 @@ import numpy as np
 import pandas as pd
 
 import napari_emgrad as eg
+from napari_emgrad._open import open_series
+from napari_emgrad.jobs import Job
 from napari_emgrad.simulate._segmentation import dense_cells
+from napari_emgrad.warping import SavedAlignment, save_alignment
 
-from support.archives import mosaic
+from support.archives import mosaic, placed
 from support.stacks import flickering, save_slices
+from support.warps import wavy
 
 COMMANDS = {
     "convert": "convert slices OUT.ome.zarr",
     "convert tiles": "convert tiles OUT",
     "fast": "deflicker slices OUT.ome.zarr --match-contrast --format ome-zarr-0.4",
     "fast tiles": "deflicker tiles OUT.tif",
+    "fast aligned": "deflicker aligned OUT.tif",
     "auto": "deflicker slices OUT.tif --alpha auto",
     "exact": "deflicker slices OUT --method exact",
     "colour": "deflicker colour.npy OUT.ome.zarr --method exact --nodata mask.npy",
@@ -32,6 +37,9 @@ def make_inputs(folder):
     stack[3, :40], stack[5, :, -90:], stack[8] = 0, 0, 255
     save_slices(folder / "slices", stack)
     mosaic(folder / "tiles", sections=4)
+    warps = [wavy(placed(-20, 10, 3 * z)) for z in range(4)]
+    saved = SavedAlignment(warps, (600, 580), {})
+    save_alignment(folder / "aligned", open_series(folder / "tiles"), saved, Job())
     np.save(
         folder / "colour.npy", np.moveaxis(stack[:, 100:400, :300].reshape(3, 4, 300, 300), 0, 3)
     )

@@ -100,14 +100,16 @@ def test_a_warped_section_is_the_warped_scene(tmp_path, blending, interpolation)
     np.testing.assert_array_equal(read(data.uncovered[0].source)[0][decided], depth[decided] < 0)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_pixel_is_interpolated_once_in_the_tile_with_the_nearest_centre(tmp_path, seed):
     random = np.random.default_rng(seed)
     tiles = []
+    save(tmp_path / "white.png", np.full((4, 4), 255, "u1"))
+    mask = "white.png" if seed % 2 else ""  # The owners of masked tiles are found another way.
     for number in range(5):
         matrix = placed(*random.uniform(0, 60, 2), random.uniform(0, 360))
         pixels = random.uniform(1, 99, random.integers(20, 60, 2)).astype("f4")
-        add(tmp_path, f"{number}.tif", 0, matrix, pixels)
+        add(tmp_path, f"{number}.tif", 0, matrix, pixels, mask)
         tiles.append((matrix, pixels))
     volume = eg.open_volume(tmp_path)
     as_volume_data(volume).source.prepare(Job())

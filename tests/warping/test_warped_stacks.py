@@ -9,7 +9,8 @@ import zarr
 import napari_emgrad as eg
 from napari_emgrad._open import open_series
 from napari_emgrad.formats import Resume
-from napari_emgrad.geometry import Warp
+from napari_emgrad.geometry import Warp, extent
+from napari_emgrad.jobs import Job
 from napari_emgrad.volume import ArraySource, as_volume_data
 from napari_emgrad.warping import warped_data
 
@@ -124,13 +125,15 @@ def test_a_coarse_level_is_drawn_from_the_stored_one(tmp_path, monkeypatch):
     assert {shape for shape, _ in reads} == {(1, 301, 350)}
 
 
-def test_a_pass_decodes_a_chunk_of_several_sections_once(monkeypatch):
-    stack = noise((4, 600, 600))
-    stored = zarr.create_array({}, data=stack, chunks=(4, 600, 600))
-    data = warped_data(open_series(stored), [Warp()] * 4, (600, 600))
+@pytest.mark.parametrize("chunks", [(2, 1100, 600), (1, 110, 600)])
+def test_a_pass_decodes_each_chunk_once(monkeypatch, chunks):
+    stack = noise((2, 1100, 600))
+    stored = zarr.create_array({}, data=stack, chunks=chunks)
+    swap_axes = Warp(np.array([[0, 1, 0], [1, 0, 0]]))
+    data = warped_data(open_series(stored), [swap_axes] * 2, (600, 1100))
     reads = record_reads(monkeypatch)
-    np.testing.assert_array_equal(read(data.source), stack)
-    assert len(reads) == 1
+    np.testing.assert_array_equal(data.source.read_all(Job()), stack.swapaxes(1, 2))
+    assert sum(np.prod(extent(box)) for _, box in reads) == stack.size
 
 
 @pytest.mark.parametrize("given_as", ["folder", "files", "arrays"])

@@ -11,7 +11,16 @@ import numpy as np
 from ..formats import is_grey, opaque
 from ..geometry import Box, extent
 from ..kernels.inputs import kernel_dtype
-from ..kernels.owners import NOBODY, claim, claim_along, clear_covered, owned_runs, rectangle_runs
+from ..kernels.owners import (
+    NOBODY,
+    claim,
+    claim_along,
+    clear_covered,
+    clear_runs,
+    owned_runs,
+    rectangle_runs,
+    rectangle_runs_along,
+)
 from ..kernels.trace import blend_in, edge_weights
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
@@ -66,11 +75,11 @@ class Canvas:
 
     def mark_gaps(self, tiles: Sequence[Footprint], out: np.ndarray) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere."""
-        if self._has_straight_edges(tiles):
-            out[...] = 1
+        out[...] = 1
+        if self._warped is None and all(tile.is_rectangle for tile in tiles):
             clear_covered(out, self._corner, _rectangles(tiles))
         else:
-            out[...] = self.owners(tiles) == NOBODY
+            clear_runs(out, self._runs(tiles))
 
     def owners(self, tiles: Sequence[Footprint], *, by_rectangles: bool = False) -> np.ndarray:
         """Return the number of each pixel's owner. `by_rectangles` ignores masks and bent edges."""
@@ -86,20 +95,22 @@ class Canvas:
                 claim_along(owners, distances, warped.runs, warped.lines, warped.left, *claimant)
         return owners
 
-    def _has_straight_edges(self, tiles: Sequence[Footprint]) -> bool:
-        return self._warped is None and all(tile.is_rectangle for tile in tiles)
-
     def _trace(self, tile: Footprint, runs: np.ndarray) -> Trace:
         if self._warped is None:
             return tile.trace(runs, self._corner)
-        return tile.follow(self._warped.only(runs))
+        return tile.follow(self._warped, runs)
 
     def _runs(self, tiles: Sequence[Footprint]) -> np.ndarray:
         """Return the runs of pixels that each tile owns."""
-        if not self._has_straight_edges(tiles):
+        if not all(tile.is_rectangle for tile in tiles):
             return owned_runs(self.owners(tiles))
         centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
-        return rectangle_runs(self._shape, self._corner, _rectangles(tiles), centres)
+        if self._warped is None:
+            return rectangle_runs(self._shape, self._corner, _rectangles(tiles), centres)
+        warped = self._warped
+        return rectangle_runs_along(
+            warped.runs, warped.lines, warped.left, _rectangles(tiles), centres
+        )
 
     def _covered(self, tile: Footprint) -> np.ndarray:
         """Return which pixels fall within the outline of a tile that is bent or masked."""

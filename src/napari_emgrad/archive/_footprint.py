@@ -71,9 +71,9 @@ class Footprint:
         """Find where runs fall on the tile, for a box that begins at `corner` of the level."""
         return self._undistorted(Trace.of_runs(runs, corner, Warp(self.to_tile)))
 
-    def follow(self, on_level: Trace) -> Trace:
-        """Find where a trace on the level falls on the tile."""
-        return self._undistorted(on_level.moved(self.to_tile))
+    def follow(self, on_level: Trace, runs: np.ndarray) -> Trace:
+        """Find where runs fall on the tile, for a box that a warp has traced on the level."""
+        return self._undistorted(on_level.moved_part(runs, self.to_tile))
 
     def _undistorted(self, trace: Trace) -> Trace:
         distortion = self.placement.distortion

@@ -57,7 +57,17 @@ class Trace:
         """Return the trace after a 2 x 3 matrix has moved it."""
         from ..kernels.trace import move
 
-        return Trace(self.runs, move(self.lines, matrix), self.left)
+        lines = self.lines.copy()
+        move(lines, matrix)
+        return Trace(self.runs, lines, self.left)
+
+    def moved_part(self, runs: np.ndarray, matrix: np.ndarray) -> "Trace":
+        """Do as `moved` does, for just these runs. They must lie within the trace."""
+        from ..kernels.trace import move, select
+
+        parts, lines = select(self.runs, self.lines, runs)
+        move(lines, matrix)
+        return Trace(parts, lines, self.left)
 
     def scaled(self, factor: np.ndarray | float) -> "Trace":
         """Return the trace on a picture of the same area, with `factor` times as many pixels."""
@@ -71,12 +81,6 @@ class Trace:
         from ..kernels.owners import clip_runs
 
         return Trace(*clip_runs(self.runs, self.lines, self.left, mapping, size), self.left)
-
-    def only(self, runs: np.ndarray) -> "Trace":
-        """Return the part that other runs cover, all of which must lie within this trace."""
-        from ..kernels.trace import select
-
-        return Trace(*select(self.runs, self.lines, runs), self.left)
 
     def ends(self) -> list[list[float]]:
         """Return the least and the greatest position that it falls on, along y and along x."""

@@ -107,8 +107,19 @@ def _covered_part(
         of_y, of_x = mapping[axis, 0], mapping[axis, 1]
         start = of_y * lines[run, 0, 0] + of_x * lines[run, 1, 0] + mapping[axis, 2] + 0.5
         step = of_y * lines[run, 0, 1] + of_x * lines[run, 1, 1]
-        first, stop = _narrow(first, stop, start, step, size[axis])
+        at_first, at_stop = start + step * first, start + step * stop
+        if min(at_first, at_stop) < 1 or max(at_first, at_stop) > size[axis] - 1:  # near an edge
+            first, stop = _narrow(first, stop, start, step, size[axis])
     return first - left, max(first, stop) - left
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _squared_distance(
+    lines: np.ndarray, run: int, level_column: int, centre: tuple[float, float]
+) -> np.float32:
+    down = lines[run, 0, 0] + lines[run, 0, 1] * level_column - centre[0]
+    across = lines[run, 1, 0] + lines[run, 1, 1] * level_column - centre[1]
+    return np.float32(down * down) + np.float32(across * across)
 
 
 @njit(nogil=True, cache=True)
@@ -128,12 +139,8 @@ def claim_along(
     for run in range(len(runs)):
         row = runs[run, 1]
         first, stop = _covered_part(runs, lines, run, left, mapping, size)
-        y_start, y_step = lines[run, 0, 0], lines[run, 0, 1]
-        x_start, x_step = lines[run, 1, 0], lines[run, 1, 1]
         for column in range(first, stop):
-            down = y_start + y_step * (left + column) - centre[0]
-            across = x_start + x_step * (left + column) - centre[1]
-            distance = np.float32(down * down) + np.float32(across * across)
+            distance = _squared_distance(lines, run, left + column, centre)
             if distance <= distances[row, column] and (not len(allowed) or allowed[row, column]):
                 owners[row, column] = tile
                 distances[row, column] = distance
@@ -232,6 +239,55 @@ def rectangle_runs(
                     _take_nearer(owners[first:stop], distances[first:stop], across, down, tile)
             _add_runs(owners, row, runs)
     return _as_table(runs)
+
+
+@njit(nogil=True, cache=True)
+def rectangle_runs_along(
+    runs: np.ndarray, lines: np.ndarray, left: int, rectangles: np.ndarray, centres: np.ndarray
+) -> np.ndarray:
+    """Return what `claim_along` and `owned_runs` give for whole rectangles.
+
+    Single pixels are looked at only where tiles overlap.
+    """
+    owned = _no_runs()
+    spans = np.empty((len(centres), 2), np.int64)
+    for run in range(len(runs)):
+        row = runs[run, 1]
+        tiles_in_run = 0
+        owner = NOBODY
+        for tile in range(len(centres)):
+            size = rectangles[tile, 0, 3], rectangles[tile, 1, 3]
+            first, stop = _covered_part(runs, lines, run, left, rectangles[tile], size)
+            spans[tile, 0], spans[tile, 1] = first, stop
+            if first < stop:
+                tiles_in_run += 1
+                owner = tile
+        if tiles_in_run == 1:
+            _continue_runs(owned, owner, row, spans[owner, 0], spans[owner, 1])
+        elif tiles_in_run > 1:
+            for column in range(runs[run, 2], runs[run, 3]):
+                owner = NOBODY
+                nearest = np.float32(np.inf)
+                for tile in range(len(centres)):
+                    if spans[tile, 0] <= column < spans[tile, 1]:
+                        centre = centres[tile, 0], centres[tile, 1]
+                        distance = _squared_distance(lines, run, left + column, centre)
+                        if distance <= nearest:
+                            owner, nearest = tile, distance
+                if owner != NOBODY:
+                    _continue_runs(owned, owner, row, column, column + 1)
+    return _as_table(owned)
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _continue_runs(
+    runs: list[tuple[int, int, int, int]], tile: int, row: int, first: int, stop: int
+) -> None:
+    """Append a run, or lengthen the last one if it goes on from there."""
+    if len(runs) and (runs[-1][0], runs[-1][1], runs[-1][3]) == (tile, row, first):
+        runs[-1] = (tile, row, runs[-1][2], stop)
+    else:
+        runs.append((tile, row, first, stop))
 
 
 @njit(nogil=True, cache=True)

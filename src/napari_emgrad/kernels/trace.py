@@ -95,15 +95,15 @@ def bend(
 
 
 @njit(nogil=True, cache=True)
-def move(lines: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Return the lines that a 2 x 3 matrix makes of these."""
-    moved = np.empty_like(lines)
+def move(lines: np.ndarray, matrix: np.ndarray) -> None:
+    """Apply a 2 x 3 matrix to lines, in place."""
     for run in range(len(lines)):
+        v_start, v_step = lines[run, 0, 0], lines[run, 0, 1]
+        u_start, u_step = lines[run, 1, 0], lines[run, 1, 1]
         for axis in range(2):
             of_v, of_u, shift = matrix[axis, 0], matrix[axis, 1], matrix[axis, 2]
-            moved[run, axis, 0] = of_v * lines[run, 0, 0] + of_u * lines[run, 1, 0] + shift
-            moved[run, axis, 1] = of_v * lines[run, 0, 1] + of_u * lines[run, 1, 1]
-    return moved
+            lines[run, axis, 0] = of_v * v_start + of_u * u_start + shift
+            lines[run, axis, 1] = of_v * v_step + of_u * u_step
 
 
 @njit(nogil=True, cache=True)

@@ -17,6 +17,8 @@ PART_SIDE = 512
 """A painter is given boxes that span about this many pixels of its source, at the most."""
 _TURNED_SIDE = ceil(1.5 * PART_SIDE)
 _KEPT_BLOCK_VOXELS = 2**16
+_MOST_KEPT_BYTES = 2**28
+_BOOKKEEPING = 1.02  # A cache counts a little more than the bytes of its blocks.
 _TRACE_BYTES_PER_PIXEL = 24  # a bent trace and its copies; or owners and distances
 _COPIES_OF_A_PATCH = 4  # as it is read, padded, converted and drawn
 _FULL = 255
@@ -35,6 +37,17 @@ class Painter(ABC):
     @abstractmethod
     def begin(self, log: ReadLog) -> Paint:
         """Start one read, which adds what it meets to `log`."""
+
+
+def is_decoded_whole(source: Source) -> bool:
+    """Tell whether a pass had better decode each section of a source at one go.
+
+    That is so for one stored in compressed rows too, as a turned box cuts across most of them.
+    """
+    _, rows, columns = source.chunks[:3]
+    height, width = source.shape[1:3]
+    is_small = source.chunks[0] * height * width * source.voxel_bytes <= _MOST_KEPT_BYTES
+    return source.compressed and columns >= width and (rows >= height or is_small)
 
 
 def _drawing_bytes(source: Source) -> int:
@@ -87,8 +100,9 @@ class StackPainter(Painter):
         self.overhead_bytes = _drawing_bytes(source)
         if keep_chunks and source.compressed:
             block_bytes = prod(self._block) * source.voxel_bytes
+            reach = max(source.shape[1:3]) if is_decoded_whole(source) else _TURNED_SIDE
             self._kept_bytes = block_bytes * prod(
-                min(ceil_div(_TURNED_SIDE, side) + 1, ceil_div(size, side))
+                min(ceil_div(reach, side) + 1, ceil_div(size, side))
                 for side, size in zip(self._block[1:], source.shape[1:3], strict=True)
             )
             self.overhead_bytes += self._kept_bytes + int(block_bytes * source.read_cost)
@@ -96,7 +110,7 @@ class StackPainter(Painter):
     def begin(self, log: ReadLog) -> Paint:
         source: Source = _LoggedReads(self._level.source, log)
         if self._kept_bytes:
-            source = Cached(source, self._block, BlockCache(self._kept_bytes))
+            source = Cached(source, self._block, BlockCache(int(_BOOKKEEPING * self._kept_bytes)))
         return partial(self._paint, source)
 
     def _paint(self, source: Source, box: Box, warp: Warp, out: np.ndarray) -> None:
@@ -158,10 +172,9 @@ class OutsidePainter(Painter):
     def _paint(self, box: Box, warp: Warp, out: np.ndarray) -> None:
         from ..kernels.owners import clear_runs
 
-        gaps = np.ones(extent(box)[1:], np.uint8)
+        out[...] = 1
         factor = (1, self.factor, self.factor)
-        clear_runs(gaps, _trace_in_region(box, warp, self._regions, factor).runs)
-        out[0] = gaps
+        clear_runs(out[0], _trace_in_region(box, warp, self._regions, factor).runs)
 
 
 def _trace_in_region(box: Box, warp: Warp, regions: np.ndarray, factor: tuple[float, ...]) -> Trace:

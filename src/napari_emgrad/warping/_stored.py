@@ -224,6 +224,8 @@ def _decode_source(state: dict[str, Any]) -> StoredSource:
     for name, value in options.items():
         if not isinstance(value, _OPTION_TYPES.get(name, ())):
             raise _Fault(f'has an invalid option "{name}"')
+    if options.get("voxel_size") is not None:
+        _numbers(options, "voxel_size", (3,), lambda sizes: sizes > 0)
     return StoredSource(kind, paths, options, shape, origin)
 
 

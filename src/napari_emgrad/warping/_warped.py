@@ -29,6 +29,7 @@ from ._painters import (
     StackPainter,
     TileGapPainter,
     TilePainter,
+    is_decoded_whole,
 )
 from ._series import Series
 
@@ -254,8 +255,8 @@ class _WarpedGaps(_Warped):
 def _chunks_for(unaligned: Source, shape: Shape) -> Shape:
     """Return boxes that are large enough for each chunk of the series to be decoded seldom."""
     depth, *sides = unaligned.chunks[:3]
-    chunks = [depth]
-    for side, before, after in zip(sides, unaligned.shape[1:3], shape[1:3], strict=True):
-        is_whole = unaligned.compressed and side >= before
-        chunks.append(after if is_whole else min(max(side, PART_SIDE), after))
-    return tuple(chunks)
+    if is_decoded_whole(unaligned):
+        return depth, shape[1], shape[2]
+    return depth, *(
+        min(max(side, PART_SIDE), size) for side, size in zip(sides, shape[1:], strict=False)
+    )
