@@ -163,6 +163,77 @@ def test_each_colour_is_corrected_by_itself():
     assert error(result.table["brightness"], per_slice(10).ravel()) < 1.5
 
 
+def test_channels_that_show_one_picture_gain_no_false_colours():
+    tissue = FLICKERS["patches"](with_vessel(steady()))
+    stack = np.stack([tissue, 20 + 0.8 * tissue, tissue + steady(seed=1) / 4], axis=-1)
+    stack[..., 0] += per_slice(5)  # The white balance flickers too.
+    change = np.asarray(auto(stack)) - stack
+    tints = change - change[..., 1:2]
+    assert change.std(axis=(1, 2)).mean() > 2
+    assert tints.std(axis=(1, 2)).max() < 0.01
+    assert error(tints[:, 0, 0, 0], -per_slice(5).ravel()) < 1
+
+
+@pytest.mark.parametrize("margin", [0, 30])
+def test_a_slice_that_is_out_of_place_is_named_and_keeps_its_tissue(margin):
+    noise = np.random.default_rng(0).normal(size=SHAPE[1:])
+    stack = FLICKERS["patches"](steady()) + 200 * ndimage.gaussian_filter(noise, 2)
+    assert not auto(stack).table["shifted"].any()
+    stack[19] = np.roll(stack[19], 30, axis=0)
+    stack[19, :margin] = 0
+    result = auto(stack)
+    assert "not aligned at slices 19 and 20" in result.summary
+    assert np.flatnonzero(result.table["shifted"]).tolist() == [19, 20]
+    assert result.table["unevenness"][19] < 0.01
+
+
+@pytest.mark.parametrize("change", REAL_CHANGES)
+def test_a_lasting_jump_is_removed_and_named(change):
+    truth = change(steady())
+    stack = truth.copy()
+    stack[25:] += 25
+    result = auto(stack)
+    assert result.summary.endswith("There was a lasting jump at slice 25.")
+    assert error(result, truth) < 1
+    assert abs(np.asarray(result)[:25] - truth[:25]).mean() < 0.3
+
+
+def test_the_step_from_resin_into_a_specimen_is_kept():
+    stack = steady()
+    stack[:12] = np.random.default_rng(3).normal(210, 3, stack[:12].shape)
+    result = auto(stack)
+    assert error(result, stack) < 0.5
+    assert "jump" not in result.summary
+
+
+@pytest.mark.parametrize("z", [0, -1])
+def test_a_slice_at_an_end_is_corrected_in_full(z):
+    truth = steady()[:20]
+    stack = truth.copy()
+    stack[z] += 25
+    assert abs(np.asarray(auto(stack)) - truth).mean(axis=(1, 2)).max() < 2
+
+
+def test_blank_slices_are_as_if_they_were_not_there():
+    tissue = (FLICKERS["patches"](steady()) + per_slice(10))[:12]
+    stack = np.zeros((24, *SHAPE[1:]))
+    stack[1::2] = tissue
+    result, expected = auto(stack), auto(tissue)
+    assert result.summary == expected.summary
+    np.testing.assert_allclose(np.asarray(result)[1::2], expected, atol=1e-3)
+    assert not np.asarray(result)[::2].any()
+
+
+@pytest.mark.parametrize("present", [0, 3])
+def test_blank_slices_do_not_count_towards_the_fewest(present):
+    stack = steady((12, 64, 64)) + per_slice(10, 12)
+    stack[present:] = 0
+    with pytest.warns(eg.EmgradWarning, match="It takes 8 slices that are not blank"):
+        result = auto(stack, nodata=0)
+    np.testing.assert_array_equal(result, stack)
+    assert not result.table["far_off"].any()
+
+
 @pytest.mark.parametrize(("spread", "allowed"), [(0, 0.8), (10, 2)])
 @pytest.mark.slow
 def test_margins_and_a_blank_slice_are_left_alone_and_do_no_harm(spread, allowed):
@@ -196,7 +267,16 @@ def test_little_memory_shortens_the_windows_and_is_not_exceeded(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < limit < truth.nbytes / 3
+    assert "slices at a time fitted in memory" in result.summary
     assert error(result, truth) < 2
+
+
+def test_too_little_memory_is_refused_before_reading_and_the_advice_is_enough():
+    counted = Counting(data=steady())
+    with pytest.raises(eg.EmgradError, match="Raise --memory") as refusal:
+        auto(counted, memory="1MB")
+    assert counted.voxels == 0
+    auto(counted, memory=re.search(r"memory to (.*)\.$", str(refusal.value))[1])
 
 
 @pytest.mark.slow
@@ -250,6 +330,18 @@ def test_the_tuner_gives_what_the_function_does():
     np.testing.assert_allclose(trial.brightness[1], expected.mean(axis=(1, 2)), atol=0.05)
 
 
+@pytest.mark.parametrize("alpha", ["auto", 0.001])
+def test_the_tuner_fills_gaps_as_the_function_does(alpha):
+    stack = with_outline(FLICKERS["patches"](steady()))[8:20]
+    stack[stack > 200] = 255
+    tuner = Tuner(as_volume_data(stack), nodata=255)
+    tuner.run(DeflickerOptions(alpha=0.01), Job())
+    trial = tuner.run(DeflickerOptions(alpha=alpha), Job())
+    np.testing.assert_allclose(
+        trial.volume, eg.deflicker(stack, alpha=alpha, nodata=255), atol=0.01
+    )
+
+
 @pytest.mark.parametrize("options", [{"method": "exact"}, {"diffuse_only": True}])
 def test_options_that_need_a_number_are_refused(options):
     with pytest.raises(eg.EmgradError, match="alpha must be a number, and not auto"):
@@ -288,6 +380,12 @@ def test_block_spreads_are_numpys(seed, dtype, with_gaps):
 @pytest.mark.parametrize("name", ["em-vnc-stack1", "em-flyem-medulla-z000-079"])
 def test_real_stacks_without_flicker_are_not_changed(shared, name):
     assert auto(eg.open_volume(shared / "data" / name / "raw")).summary == NOTHING_FOUND
+
+
+def test_a_slice_with_another_tone_curve_gets_the_brightness_of_the_rest(kasthuri):
+    stack = np.asarray(eg.open_volume(kasthuri)[:24, :384, :384])
+    means = np.asarray(auto(stack)).mean(axis=(1, 2))
+    assert means[0] == pytest.approx(means[1:5].mean(), abs=2)
 
 
 def test_real_flicker_goes(kasthuri):

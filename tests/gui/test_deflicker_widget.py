@@ -65,14 +65,13 @@ def test_changing_a_setting_updates_the_layer_without_reading(viewer, widget, se
     array = add_counted(viewer)
     widget.deflicker_button.native.click()
     settle()
-    viewer.layers[1].visible = False
     array.voxels = 0
     widget.length.value = 10
     assert widget.alpha.value == pytest.approx(0.01)
     assert not widget.export_button.enabled
     widget.beta_z.value = 0.5
     settle()
-    assert array.voxels <= 2 * STACK[:, 0].size  # only the row of the side views
+    assert array.voxels < 2 * STACK[0].size  # only the slice in view, and the side views
     assert len(viewer.layers) == 3
     assert_shows(viewer.layers[1], alpha=0.01, beta_z=0.5)
     widget.alpha.value = 0.0004
@@ -103,17 +102,28 @@ def test_an_automatic_result_can_be_judged_on_the_canvas(viewer, widget, settle,
         activate(widget.native.window())
         qtbot.keyClick(widget.comparison, "b")
         assert corrected.visible == is_shown
+        assert widget.on_canvas.value.endswith("after" if is_shown else "before")
 
     widget.show_removed.value = True
     removed = STACK.astype(int) - np.asarray(expected)
     np.testing.assert_array_equal(viewer.layers["raw removed"].data[0], removed)
-    widget.show_removed.value = False
+    assert widget.on_canvas.value.endswith("removed")
+    widget.compare_button.native.click()
     assert "raw removed" not in viewer.layers
+    assert not corrected.visible
+    assert widget.on_canvas.value.endswith("before")
 
     plot = widget.comparison
     on_slice_6 = QPoint(round(6.5 / len(STACK) * plot.width()), plot.height() - 30)
     qtbot.mouseClick(plot, Qt.MouseButton.LeftButton, pos=on_slice_6)
     assert (viewer.dims.point[0], plot.current_slice) == (60 + 6 * 30, 6)
+
+    widget.strength.value = "Strong"
+    settle()
+    assert corrected.visible
+    widget.layer.value = viewer.add_image(STACK[:3])
+    assert not widget.jobs.message.value
+    assert not widget.on_canvas.visible
 
 
 def test_the_side_views_follow_the_camera(viewer, widget, settle, qtbot):
@@ -207,6 +217,7 @@ def test_what_is_missing_is_shown_and_can_be_chosen(viewer, widget, settle):
     widget.deflicker_button.native.click()
     settle()
     np.testing.assert_array_equal(viewer.layers["raw missing"].data[0], missing)
+    assert viewer.layers.selection.active.name == "raw deflickered"
     assert f"{100 * missing.mean():.3g}%" in widget.jobs.message.value
     widget.nodata.value, widget.nodata_mask.value = "mask", labels
     settle()

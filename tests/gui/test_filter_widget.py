@@ -47,8 +47,9 @@ def test_apply_plots_the_residuals_and_exports(viewer, widget, press, qtbot, tmp
     viewer.add_image(STACK)
     widget.strength.value = "Custom"
     widget.settings["sigma"].value = 8
+    assert widget.settings["gain"].value == 1  # More would strengthen the grain.
     press(widget.apply_button)
-    expected = eg.suppress_gradients(STACK, sigma=8)
+    expected = eg.suppress_gradients(STACK, sigma=8, gain=1, alpha=1)
     assert widget.plot.residuals == pytest.approx(expected.residuals)
     assert not widget.plot.grab().isNull()
     widget.export(tmp_path / "a.tif")
@@ -90,6 +91,12 @@ def test_denoising_is_the_same_in_the_preview_and_the_whole(viewer, dock, qtbot)
     assert [layer.name for layer in viewer.layers] == ["other", "raw", "raw filtered"]
     np.testing.assert_array_equal(viewer.layers[-1].data[0], expected)
     assert "--sigma auto --strength 2" in widget.jobs.command.value
+    status = widget.jobs.message.native
+    qtbot.waitUntil(lambda: status.height() >= status.heightForWidth(status.width()))
+
+    widget.strength.value = "Custom"
+    shown = {name: box.value for name, box in widget.settings.items() if box.visible}
+    assert rms(np.asarray(eg.suppress_gradients(noisy, **shown), float) - expected) < 0.2
 
 
 def test_cancel_leaves_no_result(viewer, widget, qtbot):

@@ -144,3 +144,8 @@ def test_the_grain_of_real_tissue_falls(kasthuri):
     result = denoise(stack)
     assert roughness(np.asarray(result)) < 0.92 * roughness(stack)
     assert result.clipped_share < 1e-4
+
+
+def test_only_denoising_takes_an_automatic_sigma():
+    with pytest.raises(eg.EmgradError, match="only for the sigma of denoising"):
+        eg.diffuse_edge_aware(np.zeros((2, 9, 9)), sigma="auto")

@@ -14,7 +14,7 @@ There are four steps, and each returns a frozen record::
 `fill_gaps` and `solve` reuse the arrays of the record that they are given, which is then spent.
 
 With ``alpha="auto"``, the third step estimates what is flicker instead: see `_automatic`, which
-uses `_window`, `_separate` and `_spectra`.
+uses `_window`, `_separate`, `_spectra`, `_jumps` and `_shifts`.
 
 Start with `deflicker_data` in `_deflicker`. The widget's `Tuner` runs the same steps.
 """

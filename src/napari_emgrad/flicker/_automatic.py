@@ -1,21 +1,27 @@
 """The solver of ``alpha="auto"``, which removes only the change that it finds to be flicker.
 
 A long stack is solved in overlapping *windows* of slices, which fade into each other. So the time
-is linear in the number of slices, and the flicker may change along the stack.
+is linear in the number of slices, and the flicker may change along the stack. Slices that are
+wholly missing are left out, so that the ones around them become neighbours.
 """
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import ceil, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry import Shape, whole_slices
+from ..intensity import Correction, Grid, corrected_channels, working_dtype
 from ..jobs import Job, remember_for_resume, run_stage, single_threaded_blas
-from ..volume import Scratch, discarded_on_error
+from ..volume import Scratch, Source, discarded_on_error
 from ._fill_gaps import Filled
-from ._window import FEWEST_SLICES, correct_window
+from ._findings import Findings, Removed
+from ._separate import FEWEST_SLICES
+from ._window import WindowSolution, correct_window
 
 _NARROWEST_CELL_PIXELS = 8
 _WIDE_CELL_PIXELS = 32
@@ -24,7 +30,8 @@ _MOST_CELLS = 256**2
 
 _SEGMENT_SLICES = 64  # A window is two segments long.
 _SEGMENTS_PER_TASK = 8
-_ARRAYS_PER_WINDOW = 14
+_ARRAYS_PER_WINDOW = 8
+_ARRAYS_PER_CHANNEL = 7
 _LEAST_RESPONSE = 0.25  # Undoing a stronger blur would amplify what the cells have aliased.
 
 
@@ -35,119 +42,182 @@ def automatic_cell_width(shape: Shape) -> float:
     return max(float(width), sqrt(area / _MOST_CELLS))
 
 
-class ChannelSolution(NamedTuple):
-    """One channel's part of a `Correction`, and what it does to each slice."""
-
-    field: Scratch
-    gains: np.ndarray
-    gain_field: Scratch | None
-    brightness: np.ndarray
-    """How much too bright each slice was on average."""
-    unevenness: np.ndarray
-    """The RMS of its patches and bands."""
-    change: np.ndarray
-    """The RMS of all that is taken from its cells, by the gain too."""
+@contextmanager
+def room_for_a_window(source: Source, grid: Grid, job: Job) -> Iterator[None]:
+    """Keep memory free for the shortest window, so that too low a limit fails before the pass."""
+    slices = min(source.shape[0], 2 * FEWEST_SLICES)
+    cell_bytes = prod(grid.shape(slices)) * working_dtype(source.dtype).itemsize
+    with _reserved(source.name, _working_bytes(cell_bytes, corrected_channels(source)), job):
+        yield
 
 
-def solve_automatically(filled: Filled, channel: int, job: Job) -> ChannelSolution:
-    """Find the gains and the field that remove one channel's flicker."""
+@contextmanager
+def _reserved(name: str, window_bytes: int, job: Job) -> Iterator[None]:
+    """Make the arrays that are allocated in this context leave room for a window."""
+    job.require(name, window_bytes, "a window of slices")
+    try:
+        yield
+    finally:
+        job.hold(-window_bytes)
+
+
+def _working_bytes(cell_bytes: int, channels: int) -> int:
+    """Find the memory that it takes to solve for cells that have this size in each channel."""
+    return (_ARRAYS_PER_WINDOW + _ARRAYS_PER_CHANNEL * channels) * cell_bytes
+
+
+def solve_automatically(filled: Filled, job: Job) -> tuple[Correction, Findings]:
+    """Find the gains and the fields that remove the flicker. This spends `filled.means`."""
     assert filled.local_contrast is not None
-    means = filled.means[channel]
-    edges = remember_for_resume(job, "segments", lambda: _choose_segments(means, job))
-    segments = range(len(edges) - 1)
+    cells = filled.means[0]
+    depth = cells.shape[0]
+    present = np.setdiff1d(np.arange(depth), filled.missing.blank_slices)
+    slice_bytes = _working_bytes(cells.nbytes // depth, len(filled.means))
+    edges = remember_for_resume(
+        job, "segments", lambda: _choose_segments(len(present), job.free_bytes // slice_bytes)
+    )
+    segments = range(len(edges) - 1 if len(present) >= FEWEST_SLICES else 0)
     tasks = [segments[first:][:_SEGMENTS_PER_TASK] for first in segments[::_SEGMENTS_PER_TASK]]
-    window_bytes = _window_bytes(means, max(np.subtract(edges[2:], edges[:-2]).tolist()))
+    window_slices = max(np.subtract(edges[2:], edges[:-2]).tolist())
+    window_bytes = max(window_slices, 1) * slice_bytes
     blur = np.maximum(np.outer(*filled.round_trip_responses), _LEAST_RESPONSE)
 
-    layout = (means.name, means.shape, means.dtype, job)
     with discarded_on_error([]) as scratch:
-        job.require(means.name, window_bytes, "a window of slices")
-        scratch.append(Scratch(*layout, share=0.25, persistent_as="field"))
-        scratch.append(Scratch(*layout, share=0.25, persistent_as="gains", allocate_on_write=True))
-        job.hold(-window_bytes)  # The arrays have left room for it, which the stage now uses.
-        field, gain_field = scratch
-        contrast = filled.local_contrast[channel]
-        solver = _SegmentSolver(means, contrast, blur, edges, field, gain_field)
+        new_cells = partial(Scratch, cells.name, cells.shape, cells.dtype, job, share=0.25)
+        with _reserved(cells.name, window_bytes, job):
+            for channel in range(len(filled.means)):
+                scratch.append(new_cells(persistent_as=f"field {channel}"))
+                scratch.append(new_cells(persistent_as=f"gains {channel}", allocate_on_write=True))
+        fields, gain_fields = scratch[::2], scratch[1::2]
+        solver = _SegmentSolver(
+            filled.means, filled.local_contrast, blur, present, edges, fields, gain_fields
+        )
         workers = int(np.clip(job.free_bytes // window_bytes, 1, job.workers))
         with single_threaded_blas():
-            reports = run_stage(job, "Finding flicker", solver, tasks, len(tasks), workers)
-    means.retire()
+            results = run_stage(job, "Finding flicker", solver, tasks, len(tasks), workers)
+    for means in filled.means:
+        means.retire()
 
-    gains, has_uneven_gain, *removed = np.concatenate(reports).T
-    if not has_uneven_gain.any():
-        gain_field.retire()
-        return ChannelSolution(field, gains, None, *removed)
-    return ChannelSolution(field, gains, gain_field, *removed)
+    # JSON may have made lists of the reports.
+    reports = [_SliceReport(*report) for reports in results for report in reports]
+    removed = np.tile(np.array(Removed()), (depth, len(fields), 1))
+    for report in reports:
+        removed[report.z] = report.removed
+    of_channels = Removed(*removed.T)
+    uneven_gains = {}
+    for channel, gain_field in enumerate(gain_fields):
+        if of_channels.has_uneven_gain[channel].any():
+            uneven_gains[channel] = gain_field
+        else:
+            gain_field.retire()
+    correction = Correction(
+        filled.grid, fields, of_channels.gain, filled.missing.voxels, uneven_gains
+    )
+    is_shortened = edges != _choose_segments(len(present), 2 * _SEGMENT_SLICES)
+    findings = Findings.of(
+        of_channels,
+        present=present,
+        steps=[report.z for report in reports if report.begins_level],
+        shifts=[report.z for report in reports if report.is_shifted],
+        shortened_window=window_slices if is_shortened else None,
+    )
+    return correction, findings
 
 
-def _choose_segments(means: Scratch, job: Job) -> list[int]:
+def _choose_segments(depth: int, slices_that_fit: int) -> list[int]:
     """Return the first slice of each segment, and then the number of slices.
 
     Segments are shorter than usual only if a window of two would not fit in memory.
     """
-    depth = means.shape[0]
-    slices_that_fit = job.free_bytes // _window_bytes(means, 1)
-    length = int(np.clip(slices_that_fit // 2, FEWEST_SLICES, _SEGMENT_SLICES))
+    if depth <= min(slices_that_fit, 2 * _SEGMENT_SLICES):
+        length = _SEGMENT_SLICES
+    else:
+        length = int(np.clip(slices_that_fit // 2, FEWEST_SLICES, _SEGMENT_SLICES))
     count = max(ceil(depth / length), 2)
     return np.linspace(0, depth, count + 1).round().astype(int).tolist()
 
 
-def _window_bytes(means: Scratch, slices: int) -> int:
-    return _ARRAYS_PER_WINDOW * slices * means.nbytes // means.shape[0]
+class _SliceReport(NamedTuple):
+    """What a task tells about one slice. `WindowSolution` explains the marks."""
+
+    z: int
+    removed: list[Removed]
+    """For each channel."""
+    begins_level: bool
+    is_shifted: bool
 
 
 @dataclass(frozen=True)
 class _SegmentSolver:
-    """The task of the stage. It writes some segments of `field` and of `gain_field`."""
+    """The task of the stage. It writes some segments of each channel's field and gain field."""
 
-    means: Scratch
-    contrast: Scratch
+    means: Sequence[Scratch]
+    contrast: Sequence[Scratch]
     blur: np.ndarray
     """The share of each cosine that the averaging and the interpolation together leave."""
+    present: np.ndarray
+    """The slices that are not wholly missing."""
     edges: list[int]
-    """The first slice of each segment, and then the number of slices."""
-    field: Scratch
-    gain_field: Scratch
+    """Where in `present` each segment starts, and then the length of that."""
+    fields: Sequence[Scratch]
+    gain_fields: Sequence[Scratch]
 
-    def __call__(self, segments: range) -> list[list[float]]:
-        """Return a row for each slice: its gain, whether that is uneven, and what was removed."""
+    def __call__(self, segments: range) -> list[_SliceReport]:
         solve_window = lru_cache(maxsize=2)(self._solve_window)
         last_window = len(self.edges) - 3
-        rows = []
+        reports = []
         for segment in segments:
             start, stop = self.edges[segment : segment + 2]
             # The segment is the second half of one window, and the first half of the next.
-            if segment == 0:
-                solution = solve_window(0)[:, : stop - start]
-            elif segment > last_window:
-                solution = solve_window(last_window)[:, start - stop :]
-            else:
-                ending = solve_window(segment - 1)[:, start - stop :]
-                beginning = solve_window(segment)[:, : stop - start]
-                fade = ((np.arange(stop - start) + 0.5) / (stop - start)).astype(ending.dtype)
-                solution = ending + fade[:, None, None] * (beginning - ending)
-            rows += self._write(start, *solution)
-        return rows
+            earlier = max(segment - 1, 0)
+            later = min(segment, last_window)
+            ending, beginning = solve_window(earlier), solve_window(later)
+            for index in range(start, stop):
+                in_ending = index - self.edges[earlier]
+                in_beginning = index - self.edges[later]
+                fade = (index - start + 0.5) / (stop - start)
+                old = ending.corrections[:, :, in_ending]
+                new = beginning.corrections[:, :, in_beginning]
+                z = int(self.present[index])
+                removed = [
+                    self._write(channel, z, *correction)
+                    for channel, correction in enumerate(old + fade * (new - old))
+                ]
+                # A window cannot judge the slices at its ends, so ask the one that counts most.
+                window, place = (ending, in_ending) if fade < 0.5 else (beginning, in_beginning)
+                marks = bool(window.begins_level[place]), bool(window.is_shifted[place])
+                reports.append(_SliceReport(z, removed, *marks))
+        return reports
 
-    def _solve_window(self, first_segment: int) -> np.ndarray:
+    def _solve_window(self, first_segment: int) -> WindowSolution:
         start, _, stop = self.edges[first_segment : first_segment + 3]
-        means = self.means.read(whole_slices(self.means.shape, start, stop))
-        contrast = self.contrast.read(whole_slices(self.contrast.shape, start, stop))
-        return np.array(correct_window(means, contrast, self.blur), means.dtype)
+        slices = self.present[start:stop].tolist()
+        means, contrast = (
+            np.array([[_read_slice(channel, z) for z in slices] for channel in channels])
+            for channels in (self.means, self.contrast)
+        )
+        return correct_window(means, contrast, self.blur)
 
-    def _write(self, start: int, gains: np.ndarray, field: np.ndarray) -> list[list[float]]:
-        box = whole_slices(self.means.shape, start, start + len(field))
-        self.field.write(box, field)
-        is_uneven = np.ptp(gains, axis=(1, 2)) > 0
-        slice_gains = np.where(is_uneven, gains.mean(axis=(1, 2)), gains[:, 0, 0])
-        uneven_gains = gains - slice_gains[:, None, None]
-        if is_uneven.any():
-            self.gain_field.write(box, uneven_gains)
+    def _write(self, channel: int, z: int, gains: np.ndarray, field: np.ndarray) -> Removed:
+        box = whole_slices(self.fields[channel].shape, z, z + 1)
+        self.fields[channel].write(box, field[None])
+        is_uneven = bool(np.ptp(gains) > 0)
+        gain = gains.mean() if is_uneven else gains[0, 0]
+        uneven_gains = gains - gain
+        if is_uneven:
+            self.gain_fields[channel].write(box, uneven_gains[None])
 
-        means = self.means.read(box)
-        slice_means = means.mean(axis=(1, 2), keepdims=True, dtype=np.float64).astype(means.dtype)
+        means = _read_slice(self.means[channel], z)
+        mean = means.mean(dtype=np.float64).astype(means.dtype)
         removed = (1 - gains) * means - field
-        brightness = removed.mean(axis=(1, 2), dtype=np.float64)
-        change = np.sqrt(np.square(removed, dtype=np.float64).mean(axis=(1, 2)))
-        unevenness = (uneven_gains * slice_means + field).std(axis=(1, 2), dtype=np.float64)
-        return np.column_stack([slice_gains, is_uneven, brightness, unevenness, change]).tolist()
+        return Removed(
+            gain=float(gain),
+            has_uneven_gain=is_uneven,
+            brightness=float(removed.mean(dtype=np.float64)),
+            unevenness=float((uneven_gains * mean + field).std(dtype=np.float64)),
+            change=sqrt(np.square(removed, dtype=np.float64).mean()),
+        )
+
+
+def _read_slice(cells: Scratch, z: int) -> np.ndarray:
+    return cells.read(whole_slices(cells.shape, z, z + 1))[0]

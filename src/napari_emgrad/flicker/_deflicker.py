@@ -1,6 +1,7 @@
 """`deflicker`, the four steps in a row, and the last of them, which builds the result."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +18,12 @@ from ..intensity import (
 )
 from ..jobs import Job, Progress, on_cluster
 from ..volume import Volume, VolumeData, as_volume_data, discarded_on_error
+from ._automatic import room_for_a_window
 from ._fill_gaps import fill_gaps
 from ._findings import Findings
 from ._measure import measure
 from ._options import DeflickerOptions
 from ._solve import Solved, solve
-from ._window import FEWEST_SLICES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,8 +88,9 @@ class Deflickered(CorrectedVolume):
 
         The column ``brightness`` is how much too bright the slice was, in grey levels.
         ``unevenness`` is the RMS of its patches and bands. ``contrast`` is its contrast as a
-        multiple of the right one. ``far_off`` marks slices that were much worse than the rest. For
-        colour, each value is that of the channel that was furthest off.
+        multiple of the right one. ``far_off`` marks slices that were much worse than the rest, and
+        ``shifted`` those that are plainly not aligned with the one before. For colour, each value
+        is that of the channel that was furthest off.
 
         Examples
         --------
@@ -154,8 +156,7 @@ def deflicker(
     Parameters
     ----------
     image : Volume or array
-        The axes are ``(z, y, x)`` and then colour, which is corrected per channel. It must not
-        change while the result is in use.
+        The axes are ``(z, y, x)`` and then colour. It must not change while the result is in use.
     alpha : float or {"auto", "default", "paper"}, default 0.001
         The strength. "auto" is recommended: it estimates which changes of brightness and contrast
         are flicker, and removes only those. It needs the method "fast" and at least 8 slices, and
@@ -199,7 +200,7 @@ def deflicker(
     Warns
     -----
     EmgradWarning
-        If "auto" has too few slices to tell flicker from tissue. Nothing is then changed.
+        If "auto" has too few slices that are not blank. Nothing is then changed.
 
     References
     ----------
@@ -227,7 +228,7 @@ def deflicker(
         inputs.append(nodata.source)
     with on_cluster(job, scheduler, inputs) as running:
         result = deflicker_data(data, options, nodata, running)
-    if options.is_automatic and data.source.shape[0] < FEWEST_SLICES:
+    if result._findings and result._findings.has_too_few_slices:
         warnings.warn(f"{data.source.name}: {result.summary}", EmgradWarning, stacklevel=2)
     return result
 
@@ -238,16 +239,18 @@ def deflicker_data(
     """`deflicker`, with checked arguments and as part of `job`."""
     job.hold(data.source.resident_bytes)
     grid = choose_grid(data.source.shape, options.cell_width(data.source.shape))
-    measured = measure(
-        data,
-        grid,
-        nodata,
-        job,
-        with_contrast=options.match_contrast and not options.is_automatic,
-        with_local_contrast=options.is_automatic,
-        may_keep_decoded=True,
-    )
-    with discarded_on_error(measured.scratch):
+    with discarded_on_error([]) as scratch:
+        with room_for_a_window(data.source, grid, job) if options.is_automatic else nullcontext():
+            measured = measure(
+                data,
+                grid,
+                nodata,
+                job,
+                with_contrast=options.match_contrast and not options.is_automatic,
+                with_local_contrast=options.is_automatic,
+                may_keep_decoded=True,
+            )
+        scratch += measured.scratch
         filled = fill_gaps(measured, job)
         solved = solve(filled, options, job)
     if measured.decoded is not None:

@@ -5,7 +5,7 @@ diffusion on a *rough* grid, in which missing cells are tied only along z, tells
 flicker. That is continued across the slice's gaps, and the tissue is bridged along z.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from math import ceil, fsum, prod
 
@@ -48,25 +48,6 @@ class Filled:
             response * axis.spline_response
             for response, axis in zip(self.responses, self.grid, strict=True)
         )
-
-    def copy_on(self, grid: Grid, job: Job) -> "Filled":
-        """Make a copy for `solve` to spend: on the coarser `grid` if that is safe, or on this one.
-
-        Averaging cells to others that are less than twice as wide would leave a beat pattern.
-        """
-        for coarse, fine in zip(grid, self.grid, strict=True):
-            if coarse.count < fine.count < min(2 * coarse.count, fine.pixels):
-                grid = self.grid
-                break
-        means = tuple(
-            shrunk(cells, grid.shape(cells.shape[0]), job.part(f"copy of channel {channel}"))
-            for channel, cells in enumerate(self.means)
-        )
-        responses = tuple(
-            response[: coarse.count] * coarse.averaging_response(fine)
-            for response, coarse, fine in zip(self.responses, grid, self.grid, strict=True)
-        )
-        return replace(self, grid=grid, means=means, responses=responses)
 
 
 def fill_gaps(measured: Measured, job: Job) -> Filled:

@@ -29,6 +29,7 @@ from ..volume import Scratch, Source, VolumeData, discarded_on_error, rewriting,
 from ._contrast import Sample, contrast_of_blocks, contrast_of_slices, sample_step
 
 _OUTLINING_BYTES_PER_VOXEL = 20
+_ALL_OF_A_SLICE = 1 - 1e-5  # The shares of the cells are rounded.
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class MissingData:
     voxels: Missing
     share: float
     """Of all voxels, from 0 to 1."""
+    blank_slices: Sequence[int] = ()
+    """Those that are wholly missing."""
 
 
 @dataclass(frozen=True)
@@ -198,8 +201,10 @@ def _read_cells(
     elif not any(report.has_missing for report in reports):
         lost.retire()
         return sums, None, MissingData(nodata, NOTHING_MISSING, share=0.0)
-    share = float(slice_sums(lost, job.part("missing share")).sum() / prod(shape))
-    return sums, lost, MissingData(nodata, missing, share)
+    lost_cells = slice_sums(lost, job.part("missing share"))
+    share = float(lost_cells.sum() / prod(shape))
+    blank_slices = np.flatnonzero(lost_cells >= _ALL_OF_A_SLICE * prod(shape[1:])).tolist()
+    return sums, lost, MissingData(nodata, missing, share, blank_slices)
 
 
 class _BlockReport(NamedTuple):

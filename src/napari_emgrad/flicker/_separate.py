@@ -12,6 +12,9 @@ from scipy import fft
 
 from ._spectra import GroupModel, Groups, Pattern, find_flicker, group_coefficients
 
+FEWEST_SLICES = 8
+"""With fewer, a trend cannot be told from flicker."""
+
 _ROUNDS_OF_SHARING = 8
 _PULL_TO_THE_USUAL_SHARE = 2.0  # It counts as much as this many coefficients.
 _ROUNDS_OF_WEIGHING = 20
@@ -88,10 +91,20 @@ def uniform_flicker(blocks: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
     A block counts for more if it otherwise changes little along z. In empty resin, for example,
     flicker is plain to see, while a block that an outline passes through tells almost nothing.
+    Slices without a usable block are left out, and get 0.
     """
+    flicker = np.zeros(len(blocks))
+    has_blocks = usable.any(axis=(1, 2))
+    if has_blocks.sum() >= FEWEST_SLICES:
+        weighted = _weighted_changes(blocks[has_blocks], usable[has_blocks])
+        spectrum = flicker_spectrum(weighted, (Pattern.UNIFORM,))
+        flicker[has_blocks] = spectrum[:, 0, 0] / np.sqrt(blocks[0].size)
+    return flicker
+
+
+def _weighted_changes(blocks: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Find how each block changes along z, scaled so that a slice's mean is the weighted one."""
     depth = len(blocks)
-    if not usable.any():
-        return np.zeros(depth)
     weights = usable.astype(np.float64)
     slices_seen = np.maximum(usable.sum(axis=0), 1)
     is_seen = usable.any(axis=0)
@@ -110,26 +123,12 @@ def uniform_flicker(blocks: np.ndarray, usable: np.ndarray) -> np.ndarray:
     # The blocks' own changes, weighted in the same way, show how much of `common` is tissue.
     common = _weighted_mean(changes, weights)
     mean_weights = weights.mean(axis=(1, 2), keepdims=True)
-    weighted = common + weights / np.where(mean_weights > 0, mean_weights, 1) * (changes - common)
-    is_blank = np.logical_not(usable.any(axis=(1, 2)))
-    weighted = _interpolate_slices(weighted, is_blank)
-    spectrum = flicker_spectrum(weighted, (Pattern.UNIFORM,))
-    return np.where(is_blank, 0, spectrum[:, 0, 0] / np.sqrt(blocks[0].size))
+    return common + weights / mean_weights * (changes - common)
 
 
 def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     totals = weights.sum(axis=(1, 2), keepdims=True)
     return (weights * values).sum(axis=(1, 2), keepdims=True) / np.where(totals > 0, totals, 1)
-
-
-def _interpolate_slices(values: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
-    """Replace the blank slices by blending the nearest others."""
-    known = np.flatnonzero(~is_blank)
-    places = np.interp(np.arange(len(values)), known, np.arange(len(known)))
-    before = np.floor(places).astype(int)
-    after = np.ceil(places).astype(int)
-    share = (places - before)[:, None, None]
-    return (1 - share) * values[known[before]] + share * values[known[after]]
 
 
 def usual_values(blocks: np.ndarray, usable: np.ndarray) -> np.ndarray:

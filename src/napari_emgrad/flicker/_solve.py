@@ -54,7 +54,8 @@ class Solved:
 def solve(filled: Filled, options: DeflickerOptions, job: Job) -> Solved:
     """Find each channel's gains, and the field to add after them. This spends `filled.means`."""
     if options.is_automatic:
-        return _solve_automatically(filled, options, job)
+        correction, findings = solve_automatically(filled, job)
+        return Solved(correction, options, filled.missing, findings)
     if options.match_contrast:
         assert filled.contrast is not None
         gains = _matching_gains(filled.contrast)
@@ -67,21 +68,6 @@ def solve(filled: Filled, options: DeflickerOptions, job: Job) -> Solved:
     ]
     correction = Correction(filled.grid, fields, gains, filled.missing.voxels)
     return Solved(correction, options, filled.missing)
-
-
-def _solve_automatically(filled: Filled, options: DeflickerOptions, job: Job) -> Solved:
-    channels = [
-        solve_automatically(filled, channel, job.part(f"channel {channel}"))
-        for channel in range(len(filled.means))
-    ]
-    correction = Correction(
-        filled.grid,
-        [channel.field for channel in channels],
-        np.array([channel.gains for channel in channels]),
-        filled.missing.voxels,
-        {index: channel.gain_field for index, channel in enumerate(channels) if channel.gain_field},
-    )
-    return Solved(correction, options, filled.missing, Findings.of(channels))
 
 
 def _matching_gains(contrast: np.ndarray) -> np.ndarray:

@@ -4,40 +4,94 @@ The gains come first, from the logarithm of the local contrast. The offsets are 
 """
 
 from math import log, prod, sqrt
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from ..geometry import Shape
 from ..kernels.average import average_cells, box_footprints
-from ._separate import flicker_spectrum, uniform_flicker, usual_values
+from ._jumps import lasting_steps, levels_between, stands_out
+from ._separate import FEWEST_SLICES, flicker_spectrum, uniform_flicker, usual_values
+from ._shifts import is_shifted, matches_no_neighbour
 from ._spectra import Pattern
-
-FEWEST_SLICES = 8
-"""With fewer, a trend cannot be told from flicker."""
 
 _SMALLEST_GAIN_ERROR = 0.03  # Focus and tissue change the measured contrast by about this much.
 _OTHER_CONTENT = 2.5  # A block whose contrast changes by this factor shows something else.
+_LEAST_USUAL_SHARE = 0.25  # With fewer such blocks, the whole slice shows something else.
 _UNUSUAL = 9.0  # times the median distance from the median, or six standard deviations
+_MOST_SPOILT_SLICES = 3  # in a row
+_SAME_TISSUE = 0.7  # Channels that correlate this well show one picture.
 
 
-def correct_window(
-    means: np.ndarray, contrast: np.ndarray, blur: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+class WindowSolution(NamedTuple):
+    """What steadies a window, and what was noticed about each of its slices."""
+
+    corrections: np.ndarray
+    """For each channel, the gains and the offsets of the cells."""
+    begins_level: np.ndarray
+    """Whether the brightness jumps at this slice, and then stays."""
+    is_shifted: np.ndarray
+    """Whether this slice is plainly not aligned with the one before."""
+
+
+def correct_window(means: np.ndarray, contrast: np.ndarray, blur: np.ndarray) -> WindowSolution:
     """Find a gain and an offset for each cell, so that ``gain * image + offset`` is steady.
 
     `means` are those of the cells, and `contrast` holds the `block_spreads` of coarser blocks.
+    The first axis of both is the channel.
     """
-    if len(means) < FEWEST_SLICES:
-        return np.ones_like(means), np.zeros_like(means)
+    channels, depth = means.shape[:2]
+    corrections = np.zeros((channels, 2, *means.shape[1:]), means.dtype)
+    corrections[:, 0] = 1
+    begins_level = np.zeros(depth, bool)
+    if depth < FEWEST_SLICES:
+        return WindowSolution(corrections, begins_level, is_shifted=np.zeros(depth, bool))
+
+    shifted = is_shifted(means.mean(axis=0), contrast[..., 0].max(axis=0) > 0)
+    is_out_of_place = matches_no_neighbour(shifted)
+    for group in _groups_of_channels(means):
+        spreads = contrast[group].mean(axis=0)
+        grey = means[group].mean(axis=0)
+        gains, offsets, steps = _correct_grey(grey, spreads, blur, is_out_of_place)
+        corrections[group, 0] = gains
+        corrections[group, 1] = offsets
+        if len(group) > 1:
+            for channel in group:
+                corrections[channel, 1] += _tint_offsets(means[channel] - grey, gains, spreads)
+        begins_level |= steps != 0
+    return WindowSolution(corrections, begins_level, shifted)
+
+
+def _groups_of_channels(means: np.ndarray) -> list[list[int]]:
+    """Put channels together if they show one picture, as in histology, but not in fluorescence.
+
+    Each would otherwise mistake other tissue for flicker, and the differences would be colours.
+    """
+    channels = list(range(len(means)))
+    if len(channels) > 1:
+        pictures = (means - means.mean(axis=(2, 3), keepdims=True)).reshape(len(means), -1)
+        products = np.einsum("ai,bi->ab", pictures, pictures, dtype=np.float64)
+        sizes = np.sqrt(products.diagonal())
+        if (products > _SAME_TISSUE * np.outer(sizes, sizes)).all():
+            return [channels]
+    return [[channel] for channel in channels]
+
+
+def _correct_grey(
+    means: np.ndarray, spreads: np.ndarray, blur: np.ndarray, is_out_of_place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the gains and the offsets of one picture's cells, and its `lasting_steps`."""
     # A block with no contrast is missing, saturated or a margin, and so shows no flicker.
-    deviations, leans = np.moveaxis(contrast, -1, 0)
+    deviations, leans = np.moveaxis(spreads, -1, 0)
     usable = deviations > 0
-    gains = _find_gains(deviations, usable, means.shape).astype(means.dtype)
+    is_surface = _is_surface(deviations)
+    stands_apart = is_out_of_place | is_surface | np.roll(is_surface, -1)
+    gains = _find_gains(deviations, usable, means.shape, stands_apart).astype(means.dtype)
 
     pivot = means.mean(dtype=np.float64).astype(means.dtype)
     levelled = gains * (means - pivot)
-    spectrum = _without_means(flicker_spectrum(levelled, tuple(Pattern)))
+    spectrum = _uneven_flicker(levelled, tuple(Pattern), stands_apart)
     offsets = (1 - gains) * pivot
     blocks = _block_means(levelled, usable.shape)
     if spectrum.any():
@@ -46,10 +100,44 @@ def correct_window(
 
     if usable.any():
         blocks -= _owed_to_content(blocks, leans * _block_means(gains, usable.shape), usable)
-    else:  # The slices are flat, so their brightness is all there is.
-        usable = np.ones_like(usable)
-    offsets -= uniform_flicker(blocks, usable)[:, None, None]
-    return gains, offsets
+    flicker, steps = _flicker_of_whole_slices(blocks, deviations)
+    offsets -= flicker[:, None, None]
+    return gains, offsets, steps
+
+
+def _tint_offsets(tint: np.ndarray, gains: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Find what a channel needs beside the offsets of the grey, from which it differs by `tint`."""
+    deviations = spreads[..., 0]
+    pivot = tint.mean(dtype=np.float64).astype(tint.dtype)
+    blocks = _block_means(gains * (tint - pivot), deviations.shape)
+    flicker, _ = _flicker_of_whole_slices(blocks, deviations)
+    return (1 - gains) * pivot - flicker[:, None, None].astype(tint.dtype)
+
+
+def _flicker_of_whole_slices(
+    blocks: np.ndarray, deviations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how much too high each slice's blocks are, and the `lasting_steps` among that."""
+    if not deviations.any():  # The slices are flat, so their brightness is all there is.
+        deviations = np.ones_like(deviations)
+    usable = deviations > 0
+    is_surface = _is_surface(deviations)
+    all_steps = lasting_steps(blocks, usable, is_surface)
+    flicker = uniform_flicker(blocks - np.cumsum(all_steps)[:, None, None], usable)
+    steps = np.where(is_surface, 0, all_steps)  # The step into the specimen is real.
+    return flicker + np.where(usable.any(axis=(1, 2)), levels_between(steps), 0), steps
+
+
+def _is_surface(deviations: np.ndarray) -> np.ndarray:
+    """Mark the slices at which most blocks change in kind for good, as from resin to tissue."""
+    before, after = deviations[:-1], deviations[1:]
+    is_compared = (before > 0) & (after > 0)
+    differs = np.maximum(before, after) > _OTHER_CONTENT * np.minimum(before, after)
+    share = (differs & is_compared).sum(axis=(1, 2)) / np.maximum(is_compared.sum(axis=(1, 2)), 1)
+    changes_kind = np.r_[False, share > 0.5]
+    # Around a few spoilt slices, the blocks soon change back.
+    changes_nearby = np.convolve(changes_kind, np.ones(2 * _MOST_SPOILT_SLICES + 1), "same")
+    return changes_kind & (changes_nearby == 1)
 
 
 def _owed_to_content(blocks: np.ndarray, leans: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -65,6 +153,11 @@ def _owed_to_content(blocks: np.ndarray, leans: np.ndarray, usable: np.ndarray) 
         return np.zeros_like(blocks)
     # Saturation or another tone curve makes a whole slice lean, and that is not its content.
     steady_leans = leans - uniform_flicker(leans, usable)[:, None, None]
+    # One such slice is too rare for `uniform_flicker` to see. Its neighbours stand in for it.
+    for z in np.flatnonzero(stands_out(usual_values(steady_leans, usable).mean(axis=(1, 2)))):
+        around = [other for other in (z - 1, z + 1) if 0 <= other < len(leans)]
+        is_known = usable[around].all(axis=0)
+        steady_leans[z][is_known] = steady_leans[around].mean(axis=0)[is_known]
     return steady_leans * ((brightness_changes * lean_changes).sum() / power)
 
 
@@ -73,17 +166,21 @@ def _own_changes(blocks: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return np.where(usable, blocks - usual_values(blocks, usable), 0)
 
 
-def _find_gains(deviations: np.ndarray, usable: np.ndarray, shape: Shape) -> np.ndarray:
+def _find_gains(
+    deviations: np.ndarray, usable: np.ndarray, shape: Shape, stands_apart: np.ndarray
+) -> np.ndarray:
     """Find the gain of each cell, from the contrast of coarser blocks."""
     logarithms = np.log(np.where(usable, deviations, 1))
     # Where an outline passes, a block turns from resin to tissue. Only its usual content counts.
-    usable = usable & (
-        abs(logarithms - _median_of_usable(logarithms, usable)) < log(_OTHER_CONTENT)
-    )
+    departures = abs(logarithms - _median_of_usable(logarithms, usable))
+    is_usual = usable & (departures < log(_OTHER_CONTENT))
+    is_usual_slice = is_usual.sum(axis=(1, 2)) >= _LEAST_USUAL_SHARE * usable.sum(axis=(1, 2))
+    usable = is_usual & is_usual_slice[:, None, None]
     logarithms = np.where(usable, logarithms, usual_values(logarithms, usable))
-    spectrum = _without_means(flicker_spectrum(logarithms, (Pattern.PATCHES,)))
+    spectrum = _uneven_flicker(logarithms, (Pattern.PATCHES,), stands_apart)
     uneven = _to_cells(spectrum)
-    uniform = _centred(uniform_flicker(logarithms - uneven, usable))
+    uniform, _ = _flicker_of_whole_slices(logarithms - uneven, np.where(usable, deviations, 0))
+    uniform = _centred(uniform)
 
     excess = np.zeros((shape[0], 1, 1))
     if abs(uniform).max() >= _SMALLEST_GAIN_ERROR:
@@ -110,9 +207,13 @@ def _median_of_usable(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return np.take_along_axis(ordered, usable.sum(axis=0, keepdims=True) // 2, axis=0)
 
 
-def _without_means(spectrum: np.ndarray) -> np.ndarray:
-    """Drop each slice's mean, which `uniform_flicker` finds more exactly."""
+def _uneven_flicker(
+    values: np.ndarray, patterns: tuple[Pattern, ...], stands_apart: np.ndarray
+) -> np.ndarray:
+    """Find the `flicker_spectrum` without the means, which `uniform_flicker` finds more exactly."""
+    spectrum = flicker_spectrum(values, patterns)
     spectrum[:, 0, 0] = 0
+    spectrum[stands_apart] = 0  # What sets such a slice apart is its tissue.
     return spectrum
 
 

@@ -182,17 +182,17 @@ def preview_filter(
     options: Options,
     job: Job,
     on_cycle: OnCycle | None = None,
-) -> tuple[Volume, str, str | None]:
+) -> tuple[Volume, Filtered, str | None]:
     """`filter_data` for one box, with enough around it to look as it will in the whole stack.
 
-    Return the box's voxels, the summary for it and its surroundings, and the warning.
+    Return the box's voxels, the result for it and its surroundings, and the warning.
     """
     stack = data.levels[0].source  # It is cached, for the next preview.
     wide = widened(box, _PREVIEW_HALO, data.source.shape)
     surroundings = cropped(data, wide) if data.uncovered else as_volume_data(stack.read(wide))
     filtered, warning = filter_data(surroundings, kind, given, options, job, on_cycle, stack)
     voxels = as_volume_data(filtered).source.read(within(box, wide))
-    return Volume(as_volume_data(voxels)), filtered.summary, warning
+    return Volume(as_volume_data(voxels)), filtered, warning
 
 
 def _checked_settings(kind: str, given: Mapping[str, Any]) -> FilterOptions:
@@ -210,6 +210,11 @@ def _checked_settings(kind: str, given: Mapping[str, Any]) -> FilterOptions:
     for name, value in numbers.items():
         if name not in names:
             raise EmgradError(f"The {kind} filter has no {name}. It takes {', '.join(names)}.")
+        if isinstance(value, str) and value.lower() == AUTOMATIC:
+            raise EmgradError(
+                f'"{AUTOMATIC}" is only for the sigma of denoising (the suppress filter). '
+                f"Give the {kind} filter a number for {name}."
+            )
         if not (isinstance(value, Real) and isfinite(value) and float(value) >= 0):
             raise EmgradError(f"{name} must be a finite number from 0 up, not {value!r}.")
     settings = defaults | {name: float(value) for name, value in numbers.items()}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from magicgui.widgets import Container, LineEdit, ProgressBar, PushButton
+from magicgui.widgets import Container, Label, LineEdit, ProgressBar, PushButton
 from psygnal import Signal
 from qtpy.QtWidgets import QApplication
 
@@ -38,7 +38,7 @@ class JobPanel(Container):
         self.copy_button = PushButton(text="Copy", tooltip="Copy the command.")
 
         self._progress_row = row(self.bar, self.cancel_button)
-        self._command_row = row(self.command, self.copy_button)
+        self._command_row = row(Label(value="Command"), self.command, self.copy_button)
         super().__init__(
             widgets=[self._progress_row, self.message, self._command_row], labels=False
         )

@@ -12,7 +12,7 @@ from ... import _defaults
 from ..._errors import EmgradError
 from ...jobs import Job, Progress
 from ...volume import Cut, Volume, VolumeData, as_volume_data
-from ..common import NO_LAYER, LayerBox, add_shortcut, form, row, use_adaptive_steps
+from ..common import NO_LAYER, LayerBox, add_shortcut, form, plain_label, row, use_adaptive_steps
 from ..layers import LayerContents, display_levels
 from ._plots import Comparison
 from ._result_widget import ResultWidget
@@ -82,10 +82,11 @@ class DeflickerWidget(ResultWidget):
         self.show_removed = CheckBox(
             text="Removed", tooltip="Show what was taken away, as a layer."
         )
+        self.on_canvas = plain_label()
         self.comparison = Comparison()
         buttons = row(self.deflicker_button, self.export_button)
         self._judging = row(self.compare_button, self.show_removed)
-        self.extend([self._form, self.advanced, buttons, self._judging, self.jobs])
+        self.extend([self._form, self.advanced, buttons, self._judging, self.on_canvas, self.jobs])
         self.native.layout().addWidget(self.comparison, 1)
 
         self.side_views = SideViews(viewer, self.native, self.jobs.show_message)
@@ -94,6 +95,7 @@ class DeflickerWidget(ResultWidget):
         self._rerun_timer.timeout.connect(self.deflicker)
         self._connect()
         self._show_relevant_controls()
+        self._say_what_is_on_canvas()
 
     def _make_form(self) -> None:
         self.strength = ComboBox(
@@ -184,6 +186,7 @@ class DeflickerWidget(ResultWidget):
         self.side_views.moved.connect(self._mark_cut)
         self.side_views.loaded.connect(self._show_side_views)
         self._viewer.dims.events.point.connect(self._mark_current_slice)
+        self._viewer.layers.events.removed.connect(self._say_what_is_on_canvas)
 
     @property
     def _is_automatic(self) -> bool:
@@ -233,6 +236,7 @@ class DeflickerWidget(ResultWidget):
         self._removed_levels = []
         self.side_views.stop()
         self.comparison.clear()
+        self._say_what_is_on_canvas()
 
     def _update_buttons(self) -> None:
         super()._update_buttons()
@@ -333,24 +337,48 @@ class DeflickerWidget(ResultWidget):
             message += f" Missing (magenta): {100 * trial.volume.missing_share:.3g}%."
         else:
             self._result_layers.remove("missing")
+        self._bring_result_forward()
         self.comparison.show_brightness(trial.brightness)
         self.side_views.follow(original, outcome.original, as_volume_data(trial.volume))
         self._mark_current_slice()
         self.jobs.show_message(message)
         self._update_buttons()
 
+    def _bring_result_forward(self) -> None:
+        """Show a new result even if the last one was hidden, and select it rather than a mask."""
+        layer = self._result_layers.get("deflickered")
+        layer.events.visible.connect(self._say_what_is_on_canvas)
+        layer.visible = True
+        if not self.show_removed.value:
+            self._viewer.layers.selection.active = layer
+        self._say_what_is_on_canvas()
+
     def _switch_between_before_and_after(self) -> None:
         if (layer := self._result_layers.get("deflickered")) is not None:
+            self.show_removed.value = False  # That layer would cover both.
             layer.visible = not layer.visible
+
+    def _say_what_is_on_canvas(self) -> None:
+        result = self._result_layers.get("deflickered")
+        removed = self._result_layers.get("removed")
+        self.on_canvas.visible = result is not None
+        if removed is not None and removed.visible:
+            self.on_canvas.value = "On the canvas: what was removed"
+        elif result is not None and result.visible:
+            self.on_canvas.value = "On the canvas: after"
+        else:
+            self.on_canvas.value = "On the canvas: before"
 
     def _update_removed_layer(self) -> None:
         if self._original is None or not (self.show_removed.value and self._removed_levels):
             self._result_layers.remove("removed")
-            return
-        black, white = self._original.contrast_limits
-        reach = _REMOVED_RANGE * (white - black)
-        appearance = {"rgb": False, "contrast_limits": (-reach, reach)}
-        self._show_layer("removed", self._removed_levels, appearance=appearance)
+        else:
+            black, white = self._original.contrast_limits
+            reach = _REMOVED_RANGE * (white - black)
+            appearance = {"rgb": False, "contrast_limits": (-reach, reach)}
+            self._show_layer("removed", self._removed_levels, appearance=appearance)
+            self._result_layers.get("removed").events.visible.connect(self._say_what_is_on_canvas)
+        self._say_what_is_on_canvas()
 
     def _mark_cut(self, cut: Cut | None) -> None:
         if cut is None:

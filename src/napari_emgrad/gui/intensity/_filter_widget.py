@@ -1,5 +1,6 @@
 """The Gradient filter dock widget."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import napari
@@ -8,7 +9,7 @@ from magicgui.widgets import ComboBox, FloatSpinBox, PushButton
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 
-from ..._defaults import AUTOMATIC, FILTER, FILTER_HELP, FILTERS
+from ..._defaults import AUTOMATIC, AUTOMATIC_DENOISING, FILTER, FILTER_HELP, FILTERS
 from ...geometry import Box, range_about
 from ...jobs import Job, Progress
 from ...volume import Volume, as_volume_data
@@ -34,6 +35,8 @@ _SETTING_OF_STRENGTH = {
     "compress": ("ratio", {"Gentle": 0.7, "Strong": 0.2}),
 }
 """For each filter, the setting that its strength changes. At Normal, that has its default."""
+_UNMEASURED_DENOISING = {"gain": AUTOMATIC_DENOISING["gain"], "sigma": 30.0, "alpha": 1.0}
+"""Where Custom starts before any noise is measured. The defaults would strengthen the grain."""
 
 
 class _Filtered(NamedTuple):
@@ -44,6 +47,8 @@ class _Filtered(NamedTuple):
     summary: str
     warning: str | None
     """Says so if the solver has not converged."""
+    numbers: dict[str, float]
+    """The settings that were used, including those that were measured."""
 
 
 class FilterWidget(ResultWidget):
@@ -58,7 +63,7 @@ class FilterWidget(ResultWidget):
             choices=["Gentle", "Normal", "Strong", _CUSTOM],
             value="Normal",
             tooltip="Denoise measures the noise, and Normal removes that much.\n"
-            "Custom shows the filter's own numbers, and measures nothing.",
+            "Custom shows the filter's own numbers, starting from those that were last used.",
         )
         self.settings = {
             name: FloatSpinBox(label=name, max=10**6, step=0.0001, tooltip=text)
@@ -87,9 +92,15 @@ class FilterWidget(ResultWidget):
         self._on_kind_changed()
 
     def _on_kind_changed(self) -> None:
-        for name, value in FILTERS[self.kind.value].items():
-            self.settings[name].value = value
+        kind = self.kind.value
+        self._fill_in(FILTERS[kind] | (_UNMEASURED_DENOISING if kind == "suppress" else {}))
         self._on_strength_changed()
+
+    def _fill_in(self, numbers: Mapping[str, float]) -> None:
+        """Give Custom the numbers to start from."""
+        for name, value in numbers.items():
+            with self.settings[name].changed.blocked():
+                self.settings[name].value = value
 
     def _on_strength_changed(self) -> None:
         """Show the filter's numbers and the solver's plot only to those who ask for them."""
@@ -149,15 +160,16 @@ class FilterWidget(ResultWidget):
             if box is None:
                 volume, warning = filter_data(*arguments)
                 if volume.dtype.kind != "f":
-                    count_clipped(
-                        volume, job
-                    )  # The summary needs it, and here it can be cancelled.
-                summary = volume.summary
+                    # The summary needs this count, and here it can be cancelled.
+                    count_clipped(volume, job)
+                solved = volume
             else:
-                volume, summary, warning = preview_filter(box, *arguments)
-            return _Filtered(volume, display_levels(as_volume_data(volume)), summary, warning)
+                volume, solved, warning = preview_filter(box, *arguments)
+            levels = display_levels(as_volume_data(volume))
+            return _Filtered(volume, levels, solved.summary, warning, _numbers_used(solved))
 
         def show(filtered: _Filtered) -> None:
+            self._fill_in(filtered.numbers)
             if box is None:
                 self._result = filtered.volume
                 self._result_layers.remove("preview")
@@ -172,6 +184,16 @@ class FilterWidget(ResultWidget):
             self._update_buttons()
 
         self.jobs.start(work, show)
+
+
+def _numbers_used(filtered: Volume) -> dict[str, float]:
+    """Read a result's settings from its record. Those of several colours are averaged."""
+    step = as_volume_data(filtered).steps[-1]
+    channels = [step | chosen for chosen in step.get("chosen", [{}])]
+    names = FILTERS[step["kind"]]
+    numbers = {name: float(np.mean([channel[name] for channel in channels])) for name in names}
+    # A sigma of 0 means that no noise was found, and cannot be given as a setting.
+    return {} if numbers.get("sigma") == 0 else numbers
 
 
 def _preview_box(layer: Image, viewer: "napari.viewer.Viewer") -> Box:

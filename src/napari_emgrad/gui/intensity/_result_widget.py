@@ -111,6 +111,7 @@ class ResultWidget(Container):
         for role in self._outline_roles:
             QTimer.singleShot(0, partial(self._result_layers.remove, role))
         self._result_layers = WidgetLayers(self._viewer)  # The earlier results stay in the viewer.
+        self.jobs.show_message("")
         self.jobs.show_command("")
         self._forget_layer()
         self._update_buttons()
