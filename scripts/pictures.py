@@ -100,6 +100,18 @@ def align(viewer):
     return widget.jobs
 
 
+def align_stack(viewer):
+    viewer.open_sample(PLUGIN, "loose_sections")
+    widget = dock(viewer, "Section alignment")
+    widget.model.value = "elastic"
+    widget.folder.value = "aligned"
+    press(widget.align_button, widget.jobs)
+    widget.table.selectRow(2)
+    widget.folder.line_edit.value = "aligned"
+    widget.jobs.show_command("emgrad align-stack loose-sections.tif aligned --model elastic")
+    return widget.jobs
+
+
 def review(viewer):
     viewer.open_sample(PLUGIN, "segmentation_with_errors")
     widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Segmentation review")[1]
@@ -132,7 +144,7 @@ def view_in_3d(viewer):
 
 
 PICTURES = {make.__name__: make for make in (archives, register, deflicker, denoise, align, review)}
-PICTURES |= {"scores": scores, "3d": view_in_3d}
+PICTURES |= {"align-stack": align_stack, "scores": scores, "3d": view_in_3d}
 
 
 def main(folder):

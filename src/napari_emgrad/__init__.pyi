@@ -1,6 +1,7 @@
 from ._errors import EmgradError, EmgradWarning
 from ._open import open_volume
 from ._write import write_volume
+from .alignment import AlignedStack, align_stack, open_alignment
 from .archive import watch_archive
 from .critical import CriticalComponents, find_critical, open_critical
 from .flicker import Deflickered, deflicker
@@ -34,6 +35,7 @@ from .volume import Volume
 __version__: str
 __all__ = [
     "AlignedSeries",
+    "AlignedStack",
     "CriticalComponents",
     "CriticalLoss",
     "Deflickered",
@@ -48,6 +50,7 @@ __all__ = [
     "affinities_to_labels",
     "affinity_weights",
     "align_sections",
+    "align_stack",
     "amplify_gradients",
     "compress_range",
     "critical_weights",
@@ -55,6 +58,7 @@ __all__ = [
     "diffuse_edge_aware",
     "find_critical",
     "labels_to_affinities",
+    "open_alignment",
     "open_critical",
     "open_volume",
     "read_swc",

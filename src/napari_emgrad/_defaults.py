@@ -105,6 +105,12 @@ SKELETON_HELP = {
     "min_nodes": "A label merges two skeletons if it covers this many nodes of each.",
     "max_gap": "The most background nodes between two parts of one label that are not a split.",
 }
+STACK_MODELS = ("shift", "rigid", "affine", "elastic")
+STACK_MODEL = "rigid"
+STACK_MODEL_HELP = (
+    "How a section may be changed: shift only moves it, rigid also turns it, affine also stretches "
+    "it evenly, and elastic also bends it."
+)
 RENDER_MODES = ("max", "min", "translucent", "slice")
 RENDER_MODE = RENDER_MODES[0]
 PICTURE_SIZE, MOST_PICTURE_SIDE = (512, 512), 8192

@@ -1,13 +1,15 @@
-"""Sizes, lengths and durations, from and to text."""
+"""Sizes, lengths, durations and lists, from and to text."""
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from ._errors import EmgradError
 
 VoxelSize = tuple[float, float, float]
 
+_MOST_LISTED = 20
 _BYTES = re.compile(r"(?P<number>\d{1,18}\.?\d*|\.\d+)\s*(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?")
 _NANOMETRES = {
     unit: size
@@ -81,3 +83,11 @@ def format_duration(seconds: float) -> str:
         return f"{max(1, round(seconds))} s"
     minutes = round(seconds / 60)
     return f"{minutes} min" if minutes < 90 else f"{minutes // 60} h {minutes % 60} min"
+
+
+def count_and_list(items: Sequence[object], description: str) -> str:
+    """Return a line such as "2 tile(s) are missing: a, b". A long list is cut short."""
+    shown = [str(item) for item in items[:_MOST_LISTED]]
+    if len(items) > _MOST_LISTED:
+        shown.append("...")
+    return f"{len(items)} {description}: {', '.join(shown)}"

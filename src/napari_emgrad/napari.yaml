@@ -37,6 +37,12 @@ contributions:
     - id: napari-emgrad.scans_with_pin_holes
       title: Generate scans with pin holes
       python_name: napari_emgrad.gui._samples:scans_with_pin_holes
+    - id: napari-emgrad.loose_sections
+      title: Generate sections to align
+      python_name: napari_emgrad.gui._samples:loose_sections
+    - id: napari-emgrad.stack
+      title: Align sections by their tissue
+      python_name: napari_emgrad.gui.stack._widget:StackWidget
     - id: napari-emgrad.pinholes
       title: Align scans by their pin holes
       python_name: napari_emgrad.gui.pinholes._widget:PinholeWidget
@@ -121,6 +127,9 @@ contributions:
     - command: napari-emgrad.live_acquisition
       key: live_acquisition
       display_name: Live tiled acquisition
+    - command: napari-emgrad.loose_sections
+      key: loose_sections
+      display_name: Sections to align
     - command: napari-emgrad.scans_with_pin_holes
       key: scans_with_pin_holes
       display_name: Scans with pin holes
@@ -136,6 +145,8 @@ contributions:
       display_name: Deflicker
     - command: napari-emgrad.filter
       display_name: Gradient filter
+    - command: napari-emgrad.stack
+      display_name: Section alignment
     - command: napari-emgrad.pinholes
       display_name: Pin-hole alignment
     - command: napari-emgrad.review

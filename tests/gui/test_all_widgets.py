@@ -188,6 +188,7 @@ def test_layers_may_change_during_a_job(
         "Tile archive": lambda: widget.registering.register(tmp_path / "out/tiles.csv"),
         "Deflicker": lambda: widget.deflicker(),
         "Gradient filter": lambda: widget.apply_button.native.click(),
+        "Section alignment": lambda: widget.align(),
         "Pin-hole alignment": lambda: widget.track(),
         "Segmentation review": lambda: widget.find(),
     }[name]()

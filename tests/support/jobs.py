@@ -28,6 +28,7 @@ COMMANDS = {
     "multigrid": "deflicker slices OUT.ome.zarr --method multigrid --match-contrast",
     "filter": "filter tiles OUT --cycles 3 --precision float16",
     "weighted filter": "filter colour.npy OUT.ome.zarr --kind diffuse --cycles 4",
+    "align": "align-stack slices OUT --model elastic",
     "critical": "critical truth.ome.zarr prediction.npy OUT --test local",
 }
 

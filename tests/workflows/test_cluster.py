@@ -77,7 +77,7 @@ def test_the_result_is_that_of_one_machine(client, traffic, inputs, tmp_path, na
     assert main([*there, "--scheduler", client.scheduler.address]) == 0
     assert traffic["tasks"] >= 4
     assert traffic["most in flight"] <= 4
-    if name not in ("multigrid", "filter"):  # which solve here
+    if name not in ("multigrid", "filter", "align"):  # which solve here
         assert max(traffic["read here"], traffic["largest message"]) < 200_000
     assert capsys.readouterr().out.splitlines()[1:] == summary
     assert_same(output, expected)

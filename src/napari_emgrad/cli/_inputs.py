@@ -1,16 +1,19 @@
 """From the flags to an opened volume, and to what identifies a job that can be resumed."""
 
 from argparse import Namespace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from .._defaults import LAYOUT_HELP
-from .._errors import WarningSink
-from .._open import open_quietly
+from .._errors import SizesDifferError, WarningSink
+from .._open import open_quietly, open_series
+from .._units import parse_voxel_size
 from ..archive import archive_behind
 from ..formats import Resume
 from ..jobs import Job
 from ..volume import Volume, VolumeData, as_volume_data
+from ..warping import Series
 from ._console import note, show_progress
 from ._flags import keywords
 
@@ -34,6 +37,20 @@ def open_and_print_notes(path: str, options: Namespace, sink: WarningSink) -> Vo
     volume = open_from_flags(path, options, sink)
     print_notes(path, volume)
     return volume
+
+
+def open_series_from_flags(path: str, options: Namespace) -> Series:
+    """Opens sections that are to be aligned, which may be scans of differing sizes."""
+    sink = console_sink()
+    try:
+        series = open_series(with_checked_headers(open_from_flags(path, options, sink)), sink)
+    except SizesDifferError:
+        series = open_series(path, sink)
+        if options.voxel_size:
+            data = replace(series.data, voxel_size=parse_voxel_size(options.voxel_size))
+            series = replace(series, data=data)
+    print_notes(path, Volume(series.data))
+    return series
 
 
 def print_notes(path: str, volume: Volume) -> None:

@@ -130,7 +130,7 @@ def _require_alike(plane: Source, first: Source) -> None:
         raise SizesDifferError(
             f"{plane.name}: is {format_shape(plane.shape[1:3])} pixels, but {first.name} is "
             f"{format_shape(first.shape[1:3])}. All slices must have one size: pad or remove it, "
-            "or align the scans with emgrad align."
+            "or align the scans with emgrad align-stack or emgrad align."
         )
     if plane.dtype != first.dtype:
         raise EmgradError(

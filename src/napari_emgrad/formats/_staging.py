@@ -187,13 +187,22 @@ def staged_job(
         yield workspace.folder / _NEW_OUTPUT, worker
 
 
+@contextmanager
+def resumable_beside(path: Path, job: Job, resume: Resume | None) -> Iterator[tuple[Path, Job]]:
+    """Yield a working folder and a job as `staged_job` does, for an output that saves itself."""
+    with _staged_workspace(path, resume, output_bytes=0, swaps_in=False) as workspace:
+        yield workspace.folder, job.with_workspace(workspace) if resume else job
+
+
 def _staging_folder(path: Path) -> Path:
     path = path.resolve()
     return path.with_name(path.name + PARTIAL_SUFFIX)
 
 
 @contextmanager
-def _staged_workspace(path: Path, resume: Resume | None, output_bytes: int) -> Iterator[Workspace]:
+def _staged_workspace(
+    path: Path, resume: Resume | None, output_bytes: int, swaps_in: bool = True
+) -> Iterator[Workspace]:
     path = path.resolve()
     staging = _staging_folder(path)
     with writing(path):
@@ -211,7 +220,8 @@ def _staged_workspace(path: Path, resume: Resume | None, output_bytes: int) -> I
                 raise
             keep_work = False
             workspace.abandon()
-            _swap_in(workspace.folder / _NEW_OUTPUT, path, staging / _OLD_OUTPUT)
+            if swaps_in:
+                _swap_in(workspace.folder / _NEW_OUTPUT, path, staging / _OLD_OUTPUT)
         finally:
             if workspace and resume and keep_work:
                 resume.notify(

@@ -32,6 +32,17 @@ def enlarging_matrix(factor: float) -> np.ndarray:
     return np.array([[factor, 0, first_centre], [0, factor, first_centre], [0, 0, 1]])
 
 
+def rotation_matrix(angle: float, centre: np.ndarray) -> np.ndarray:
+    """Return the 2 x 3 matrix that turns the y axis towards x about a point, by radians."""
+    linear = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    return np.column_stack([linear, centre - linear @ centre])
+
+
+def rectangle_corners(region: np.ndarray) -> np.ndarray:
+    """Return the outer corners of the pixels from ``region[0]`` up to ``[1]``, clockwise."""
+    return region[0] - 0.5 + np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * np.ptp(region, axis=0)
+
+
 def as_complex(points: np.ndarray) -> np.ndarray:
     """Write points as ``y + ix``, so that one multiplication turns and scales them."""
     return points[..., 0] + 1j * points[..., 1]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ._matrices import apply_matrix, compose, invert
+from ._matrices import apply_matrix, compose, invert, rectangle_corners
 
 _MOST_STEPS = 100
 _TOLERANCE = 1e-4  # pixels
@@ -55,7 +55,7 @@ class Warp:
 
     def outline(self, region: np.ndarray) -> np.ndarray:
         """Return aligned points around some pixels of the source, from ``region[0]`` to ``[1]``."""
-        corners = region[0] - 0.5 + np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * np.ptp(region, 0)
+        corners = rectangle_corners(region)
         if self.offsets is not None:
             edges = np.linspace(corners, np.roll(corners, -1, axis=0), _OUTLINE_POINTS, axis=1)
             corners = edges.reshape(-1, 2)

@@ -39,6 +39,23 @@ def live_acquisition() -> list[LayerData]:
     return [layer]
 
 
+def loose_sections() -> list[LayerData]:
+    """Generate sections that are turned, bent and damaged, and open the widget to align them."""
+
+    def generate(progress: Progress) -> LayerData:
+        from .._open import open_data
+        from .._write import write_volume
+        from ..simulate import damaged_sections
+
+        path = _temporary_folder() / "loose-sections.tif"
+        write_volume(damaged_sections(), path, progress=progress)
+        return layer_data(open_data(path))
+
+    layer = run_and_wait("Generating", generate)
+    open_widget("Section alignment")
+    return [layer]
+
+
 def scans_with_pin_holes() -> list[LayerData]:
     """Generate scanned sections, say where their holes are, and open the widget to align them."""
 
@@ -46,8 +63,7 @@ def scans_with_pin_holes() -> list[LayerData]:
         from ..formats import scans_data
         from ..simulate import Slides
 
-        folder = Path(tempfile.mkdtemp(prefix="emgrad-"))
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        folder = _temporary_folder()
         slides = Slides().save(folder / "scans", progress)
         middle = len(slides) // 2
         positions = " and ".join(f"({y:.0f}, {x:.0f})" for y, x in slides[middle].pins)
@@ -82,6 +98,12 @@ def segmentation_with_errors() -> list[LayerData]:
     layers = run_and_wait("Generating", generate)
     open_widget("Segmentation review")
     return layers
+
+
+def _temporary_folder() -> Path:
+    folder = Path(tempfile.mkdtemp(prefix="emgrad-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 def _named(array: np.ndarray, name: str) -> Volume:

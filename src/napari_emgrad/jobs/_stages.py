@@ -55,14 +55,15 @@ def run_block_stage(
     task: Callable[[Box], Any],
     plan: Plan,
     merge_events: MergeEvents | None = None,
+    part: Box | None = None,
 ) -> list[Any]:
-    """`run_stage` over the blocks of a plan."""
+    """`run_stage` over the blocks of a plan, or over what they have of one `part`."""
     step = ""
+    box = part or whole(plan.shape)
     if job.workspace:
         name = job.claim_step(stage)
-        plan = _plan_to_resume(plan, job.workspace, name)
+        plan = _plan_to_resume(plan, box, job.workspace, name)
         step = _step_for_blocks(name, plan.block)
-    box = whole(plan.shape)
     return _StageRun(job, step, stage, merge_events).run(
         task, blocks(box, plan.block), count_blocks(box, plan.block), plan.workers
     )
@@ -73,12 +74,12 @@ def _step_for_blocks(name: str, block: Iterable[int]) -> str:
     return f"{name} {list(block)}"
 
 
-def _plan_to_resume(plan: Plan, workspace: Workspace, name: str) -> Plan:
+def _plan_to_resume(plan: Plan, box: Box, workspace: Workspace, name: str) -> Plan:
     """Keep the blocks of an earlier run, unless some are left and no longer fit in memory."""
     earlier = workspace.notes(name).get("block")
     if earlier:
         done = len(workspace.notes(_step_for_blocks(name, earlier)))
-        has_ended = done == count_blocks(whole(plan.shape), earlier)
+        has_ended = done == count_blocks(box, earlier)
         blocks_that_fit = plan.most_voxels // prod(earlier)
         if has_ended or blocks_that_fit:
             workers = min(plan.workers, max(blocks_that_fit, 1))

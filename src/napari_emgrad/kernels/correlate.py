@@ -77,7 +77,7 @@ def find_peak(
     y, x = np.unravel_index(scores.argmax(), scores.shape)
     best = scores[y, x]
     deviation = _DEVIATION_PER_MEDIAN * np.median(abs(scores[usable]))
-    fraction = [_parabola_vertex(scores[:, x], y), _parabola_vertex(scores[y], x)]
+    fraction = [parabola_vertex(scores[:, x], y), parabola_vertex(scores[y], x)]
     scores[_around(y), _around(x)] = 0  # which leaves the rivals
     lead = float(best / max(scores.max(), 1))
     if best < _LEAST_DEVIATIONS * deviation or lead < _LEAST_LEAD:
@@ -129,7 +129,7 @@ def _around(index: np.integer) -> slice:
     return slice(max(index - _PEAK_RADIUS, 0), index + _PEAK_RADIUS + 1)
 
 
-def _parabola_vertex(scores: np.ndarray, index: np.integer) -> float:
+def parabola_vertex(scores: np.ndarray, index: int | np.integer) -> float:
     """Return how far from `index` the parabola through it and its two neighbours peaks."""
     if not 0 < index < len(scores) - 1:
         return 0.0

@@ -2,7 +2,7 @@ from ._align import AlignedSeries, align_sections
 from ._alignment import Alignment
 from ._editor import Editor
 from ._hole import Fill
-from ._outputs import STATUS_COLOURS, overlay_data
+from ._outputs import STATUS_COLOURS
 from ._store import STATE_NAME, open_alignment, saved_scans
 
 __all__ = [
@@ -14,6 +14,5 @@ __all__ = [
     "Fill",
     "align_sections",
     "open_alignment",
-    "overlay_data",
     "saved_scans",
 ]

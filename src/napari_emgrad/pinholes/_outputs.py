@@ -1,10 +1,8 @@
-"""Makes what an alignment gives: ``tiles.csv``, IMOD's transforms, a chart and an overlay."""
+"""Makes what an alignment gives: ``tiles.csv``, IMOD's transforms and a chart."""
 
 import io
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,9 +12,8 @@ from PIL import Image, ImageDraw, ImageFont
 from .._errors import writing
 from ..archive import Placement
 from ..formats import PlacedPicture, encode_imod, staged, write_atomically
-from ..geometry import Box, apply_matrix
+from ..geometry import apply_matrix
 from ..layouts import FILE_NAME, write_tiles_csv
-from ..volume import FillingSource, Level, Source, VolumeData
 from ._alignment import NEEDS_ATTENTION, Alignment
 from ._pieces import mask_path
 
@@ -180,35 +177,3 @@ def _draw_legend(pen: ImageDraw.ImageDraw, counts: Counter[str]) -> None:
         left = _LEFT + 170 * index
         pen.rectangle((left, _HEIGHT - 42, left + 16, _HEIGHT - 26), STATUS_COLOURS[status])
         pen.text((left + 24, _HEIGHT - 34), f"{counts[status]} {status}", "black", anchor="lm")
-
-
-def overlay_data(aligned: VolumeData, shown: Sequence[int]) -> VolumeData:
-    """Lay each section in green over the one before in magenta, so that what agrees is grey.
-
-    `shown` lists the sections that are not left out. The first is laid over the second.
-    """
-    planes = [z - aligned.origin[0] for z in shown]
-    beneath = {plane: previous for previous, plane in pairwise(planes)}
-    if len(planes) > 1:
-        beneath[planes[0]] = planes[1]
-    levels = tuple(Level(_Overlay(level.source, beneath), level.factor) for level in aligned.levels)
-    return replace(aligned, source=levels[0].source, levels=levels, name="overlay", uncovered=())
-
-
-class _Overlay(FillingSource):
-    """Shows each plane of a source in green, and the plane that is `beneath` it in magenta."""
-
-    def __init__(self, source: Source, beneath: dict[int, int]) -> None:
-        super().__init__(source.name, (*source.shape[:3], 3), source.dtype)
-        self.chunks = source.chunks
-        self._source = source
-        self._beneath = beneath
-
-    def read_into(self, box: Box, out: np.ndarray) -> None:
-        for plane, z in zip(out, range(box[0].start, box[0].stop), strict=True):
-            plane[..., 1] = self._grey(z, box)
-            plane[..., 0] = plane[..., 2] = self._grey(self._beneath.get(z, z), box)
-
-    def _grey(self, z: int, box: Box) -> np.ndarray:
-        pixels = self._source.read((slice(z, z + 1), *box[1:]))[0]
-        return np.atleast_3d(pixels)[..., :3].mean(axis=2)

@@ -1,6 +1,7 @@
 """Drawing one tile, or a group of them, apart from the rest of the archive."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -57,6 +58,14 @@ class Painter:
         self._archive = archive
         self._snapshot = snapshot
         self.log: ReadLog = []
+        self.name = str(archive.path)
+        self.largest_decode = archive.files.largest_decode
+
+    def logging_to(self, log: ReadLog) -> "Painter":
+        """Return a painter for one task, which may run on another machine."""
+        painter = copy(self)
+        painter.log = log
+        return painter
 
     def regions(self, tiles: Sequence[Placement]) -> np.ndarray:
         """Return the region of the volume that each tile lies in."""
@@ -80,17 +89,16 @@ class Painter:
     ) -> list[Result]:
         """Return ``task(painter, item)`` for each item, and warn of the holes that tasks met."""
         logged_task = partial(self._run_logged, task)
-        return run_stage(job, stage, logged_task, items, total, merge_events=self._warn_of_holes)
+        return run_stage(job, stage, logged_task, items, total, merge_events=self.warn_of_holes)
 
     def _run_logged(self, task: Callable[["Painter", Item], Result], item: Item) -> Logged[Result]:
-        """A task may run on another machine, so it has a log of its own to send back."""
-        painter = Painter(self._archive, self._snapshot)
+        painter = self.logging_to([])
         return Logged(task(painter, item), painter.log)
 
     def _log_hole(self, tile: Placement, message: str) -> None:
         self.log.append(TileLeftOut(tile.path, tile.section, tile.mask, message))
 
-    def _warn_of_holes(self, events: Sequence[ReadEvent]) -> None:
+    def warn_of_holes(self, events: Sequence[ReadEvent]) -> None:
         for event in events:
             if isinstance(event, TileLeftOut):
                 self._archive.sink.warn_of_hole(event.message)

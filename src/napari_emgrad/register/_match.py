@@ -77,13 +77,8 @@ class _Agreement:
         return (np.array(spots) + self.corner + 0.5) * self.factor
 
 
-def find_match(
-    first: Group, second: Group, reach: float, searched_pixels: int = _SEARCHED_PIXELS
-) -> Match | None:
-    """Return the shift of up to `reach` along each axis that stands out, if one does.
-
-    The search begins on a level where the pictures have about `searched_pixels` pixels.
-    """
+def find_match(first: Group, second: Group, reach: float) -> Match | None:
+    """Return the shift of up to `reach` along each axis that stands out, if one does."""
     margin = np.array([[-reach], [reach]])
     # The part of each group that the other could be shifted onto.
     regions = (
@@ -95,7 +90,7 @@ def find_match(
     listed_overlap = intersection(first.region, second.region)
 
     unconfirmed = None
-    for factor in _search_factors(regions, listed_overlap, reach, searched_pixels):
+    for factor in _search_factors(regions, listed_overlap, reach):
         found = _search(first, second, regions, reach, factor)
         if found is None:
             continue
@@ -110,13 +105,13 @@ def find_match(
 
 
 def _search_factors(
-    regions: tuple[Region, Region], listed_overlap: Region, reach: float, searched_pixels: int
+    regions: tuple[Region, Region], listed_overlap: Region, reach: float
 ) -> list[int]:
     """Return the reductions of the levels to search, the coarsest first."""
     area = max(sides(region).prod() for region in regions)
     # Tiles that are listed with little overlap, or with none, may really have more.
     overlap_width = max(sides(listed_overlap).min(), min(reach, *sides(regions[0])) / 4)
-    small_enough = ceil(log2(area / searched_pixels) / 2)
+    small_enough = ceil(log2(area / _SEARCHED_PIXELS) / 2)
     still_wide_enough = floor(log2(overlap_width / _THINNEST_OVERLAP))
     finest = max(ceil(log2(area / _MOST_SEARCHED_PIXELS) / 2), 0)
     coarsest = max(min(small_enough, still_wide_enough), finest)

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import chain
 from math import inf
@@ -14,6 +14,7 @@ import numpy as np
 
 from .._errors import EmgradError
 from .._open import open_volume
+from .._units import count_and_list
 from ..archive import ArchiveLevel, Placement, archive_behind
 from ..formats import PathLike, absolute, check_destination, staged
 from ..jobs import Job, Progress, on_cluster
@@ -26,7 +27,6 @@ from ._sections import aligned_sections
 
 _MATCHING_BYTES = 200_000_000  # at most, for the Fourier transforms of the largest search
 _BYTES_PER_ROW = 300  # of the new list
-_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Registration:
         The paths of the tiles that no overlap could place. They keep their stage position, apart
         from any error of the stage's scale or angle that the other tiles reveal.
     unaligned : list of int
-        The sections that could not be matched to an earlier one. It is empty unless
+        The sections that could not be matched to an earlier one with confidence. It is empty unless
         ``align_sections`` was asked for.
     misfit : float
         How far the matches that were kept disagree with the new positions: the root mean square,
@@ -72,18 +72,11 @@ class Registration:
             f"{self.matches} overlaps agree to {self.misfit:.2f} px RMS; {self.rejected} rejected."
         ]
         if self.unmatched:
-            lines.append(_count_and_list(self.unmatched, "tile(s) keep their stage position"))
+            lines.append(count_and_list(self.unmatched, "tile(s) keep their stage position"))
         if self.unaligned:
             description = "section(s) could not be aligned to the one before"
-            lines.append(_count_and_list(self.unaligned, description))
+            lines.append(count_and_list(self.unaligned, description))
         return "\n".join(lines)
-
-
-def _count_and_list(items: Sequence[object], description: str) -> str:
-    shown = [str(item) for item in items[:_MOST_LISTED]]
-    if len(items) > _MOST_LISTED:
-        shown.append("...")
-    return f"{len(items)} {description}: {', '.join(shown)}"
 
 
 def register_archive(
@@ -118,7 +111,7 @@ def register_archive(
     match_brightness : bool, default False
         Also give each tile a gain and an offset that make it agree with its neighbours.
     align_sections : bool, default False
-        Also shift each section, as a whole, onto the one before.
+        Also shift each section as a whole, as `align_stack` does with ``model="shift"``.
     overwrite : bool, default False
         Replace an earlier list at `path`. The archive's own list is never replaced.
     memory : int or str, optional
@@ -185,7 +178,7 @@ def register_archive(
             sections = with_even_brightness(painter, sections, job)
         unaligned: list[int] = []
         if align_sections:
-            sections, unaligned = aligned_sections(painter, sections, job)
+            sections, unaligned = aligned_sections(painter, sections, full_job)
 
         statuses = _statuses(solved.values())
         write_tiles_csv(

@@ -1,63 +1,65 @@
-"""Shifting each section, as a whole, onto the one before it."""
+"""Shifting each section, as a whole, so that it fits its neighbours."""
 
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..archive import Placement
-from ..jobs import Job
-from ._groups import Group, Painter, Sections, enclosing, shifted, sides
-from ._match import Match, find_match
+from ..alignment import find_alignment, report_rows
+from ..geometry import Box
+from ..jobs import Job, ReadEvent, ReadLog
+from ..volume import LoggingSource, VolumeData
+from ._groups import Group, Painter, Sections, on_level, shifted, sides
 
-_SEARCHED_PIXELS = 2**17  # more than for tiles, since two sections are only alike
-
-
-class _Link(NamedTuple):
-    """The earlier section that a section was matched to, and the shift onto it."""
-
-    earlier: int
-    shift: np.ndarray
+_READ_COST = 6.0  # A tile is drawn in its own type and colours, and only then made grey.
 
 
 def aligned_sections(painter: Painter, sections: Sections, job: Job) -> tuple[Sections, list[int]]:
     """Return the shifted sections, and the numbers of those that could not be matched.
 
-    A section that does not match the one before is tried on the one before that. If that fails
-    too, it moves along with the one before.
+    The first section stays where it is. One that cannot be matched moves with the one before.
     """
-    numbers = sorted(sections)
-    links = _find_links(painter, sections, list(pairwise(numbers)), job, "Aligning sections")
-    two_apart = zip(numbers, numbers[2:], strict=False)
-    retries = [(earlier, z) for earlier, z in two_apart if z not in links]
-    links |= _find_links(painter, sections, retries, job, "Aligning across gaps")
+    source = _StitchedSections(painter, sections)
+    regions = source.regions - source.regions[:, :1]
+    alignment = find_alignment(VolumeData.of(source), regions, "shift", job.phase("Aligning"))
+    places = np.array([-warp.matrix[:, 2] for warp in alignment.warps if warp])
+    shifts = places - source.regions[:, 0]
 
-    shifts = {numbers[0]: np.zeros(2)}
-    for previous, z in pairwise(numbers):
-        link = links.get(z, _Link(previous, np.zeros(2)))
-        shifts[z] = shifts[link.earlier] + link.shift
-    aligned = {z: [shifted(tile, shifts[z]) for tile in sections[z]] for z in numbers}
-    return aligned, [z for z in numbers[1:] if z not in links]
-
-
-def _find_links(
-    painter: Painter, sections: Sections, pairs: list[tuple[int, int]], job: Job, stage: str
-) -> dict[int, _Link]:
-    """Match pairs of an earlier and a later section. The result is by the later one's number."""
-    items = ((sections[earlier], sections[later]) for earlier, later in pairs)
-    matches = painter.run_stage(job, stage, _match_sections, items, len(pairs))
-    return {
-        later: _Link(earlier, match.shift)
-        for (earlier, later), match in zip(pairs, matches, strict=True)
-        if match is not None
-    }
+    aligned = {}
+    unaligned = []
+    first_shift = latest = shifts[next(iter(alignment.joined), 0)]
+    for (z, tiles), row in zip(sections.items(), report_rows(alignment), strict=True):
+        if alignment.sections[row.section].role == "joined":
+            latest = shifts[row.section]
+        aligned[z] = [shifted(tile, latest - first_shift) for tile in tiles]
+        if not row.is_trusted and row.section > 0:
+            unaligned.append(z)
+    return aligned, unaligned
 
 
-def _match_sections(
-    painter: Painter, pair: tuple[list[Placement], list[Placement]]
-) -> Match | None:
-    earlier = Group(painter, pair[0])
-    later = Group(painter, pair[1])
-    # A section may lie anywhere, so every shift at which the two overlap is within reach.
-    reach = float(sides(enclosing(np.array([earlier.region, later.region]))).max())
-    return find_match(earlier, later, reach, _SEARCHED_PIXELS)
+class _StitchedSections(LoggingSource):
+    """The sections at their new tile positions, in grey, with NaN where there is no tile.
+
+    Each starts at (0, 0), since the stage may have been anywhere.
+    """
+
+    portable = True
+    read_cost = _READ_COST
+
+    def __init__(self, painter: Painter, sections: Sections) -> None:
+        self._painter = painter
+        self._tiles = list(sections.values())
+        self.regions = np.array([on_level(Group(painter, each).region, 1) for each in self._tiles])
+        """Where each section lies in the archive."""
+        largest = np.max([sides(region) for region in self.regions], axis=0)
+        super().__init__(painter.name, (len(sections), *largest), np.float32)
+        self.overhead_bytes = painter.largest_decode
+
+    def fill(self, box: Box, out: np.ndarray, log: ReadLog) -> None:
+        painter = self._painter.logging_to(log)
+        wanted = np.array([(side.start, side.stop) for side in box[1:]]).T
+        for plane, z in zip(out, range(box[0].start, box[0].stop), strict=True):
+            picture = Group(painter, self._tiles[z]).draw(wanted + self.regions[z, 0], 1)
+            plane[...] = np.where(picture.covered, picture.brightness, np.nan)
+
+    def merge_events(self, events: Sequence[ReadEvent]) -> None:
+        self._painter.warn_of_holes(events)

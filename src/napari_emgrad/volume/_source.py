@@ -190,11 +190,16 @@ class Reopenable(Source):
 
 
 def run_reading_stage(
-    job: Job, stage: str, source: Source, use: Callable[[Box, np.ndarray], Any], plan: Plan
+    job: Job,
+    stage: str,
+    source: Source,
+    use: Callable[[Box, np.ndarray], Any],
+    plan: Plan,
+    part: Box | None = None,
 ) -> list[Any]:
-    """Call ``use(box, voxels)`` for each block of a source, as a stage of `job`."""
+    """Call ``use(box, voxels)`` for each block of a source or of a `part`, as a stage of `job`."""
     task = partial(_read_and_use, source, use)
-    return run_block_stage(job, stage, task, plan, source.merge_events)
+    return run_block_stage(job, stage, task, plan, source.merge_events, part)
 
 
 def _read_and_use(source: Source, use: Callable[[Box, np.ndarray], Any], box: Box) -> Logged[Any]:

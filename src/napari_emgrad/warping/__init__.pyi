@@ -1,3 +1,4 @@
+from ._compare import overlay_data, partner_data
 from ._folder import check_alignment_folder, holds_alignment, save_alignment, state_path
 from ._imod import write_imod
 from ._reopen import reopen_alignment
@@ -10,6 +11,8 @@ __all__ = [
     "Series",
     "check_alignment_folder",
     "holds_alignment",
+    "overlay_data",
+    "partner_data",
     "reopen_alignment",
     "save_alignment",
     "state_path",

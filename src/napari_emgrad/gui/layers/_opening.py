@@ -15,7 +15,8 @@ from ._layers import LayerData, layer_data
 
 Result = TypeVar("Result")
 _PADDED_NOTE = (
-    "The slices differ in size, and are padded. See Plugins > EM Gradient > Pin-hole alignment."
+    "The slices differ in size, and are padded. To align them, see Section alignment or Pin-hole "
+    "alignment under Plugins > EM Gradient."
 )
 
 

@@ -1,10 +1,12 @@
 """The job of the pin-hole widget, and the texts that describe its result."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 from ..._open import open_data
 from ...jobs import Progress
-from ...pinholes import Alignment, Editor, overlay_data
+from ...pinholes import Alignment, Editor
+from ...warping import overlay_data
 from ..common import command_line, notifications
 from ..layers import layer_data
 from ._layers import ALIGNED, OVERLAY, ResultLayer
@@ -25,14 +27,17 @@ def run_round(editor: Editor, progress: Progress) -> RoundResult:
     if outcome.tiles is None:
         return RoundResult(outcome.problems, {})
     aligned = open_data(outcome.tiles, notifications())
-    placed_sections = [
-        z
+    planes = [
+        z - aligned.origin[0]
         for z, section in enumerate(editor.alignment.sections)
         if any(section.pieces) and not section.excluded
     ]
+    partners = {plane: previous for previous, plane in pairwise(planes)}
+    if len(planes) > 1:
+        partners[planes[0]] = planes[1]
     layers = {
         ALIGNED: ResultLayer(layer_data(aligned), aligned.origin),
-        OVERLAY: ResultLayer(layer_data(overlay_data(aligned, placed_sections)), aligned.origin),
+        OVERLAY: ResultLayer(layer_data(overlay_data(aligned, partners)), aligned.origin),
     }
     return RoundResult(outcome.problems, layers)
 

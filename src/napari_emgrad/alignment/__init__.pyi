@@ -1,0 +1,20 @@
+from ._align_stack import AlignedStack, align_stack, open_alignment
+from ._edit import with_link_accepted, with_link_set, with_section_excluded
+from ._find import find_alignment
+from ._outcome import Edit, Outcome
+from ._report import Row, describe_section, report_rows
+
+__all__ = [
+    "AlignedStack",
+    "Edit",
+    "Outcome",
+    "Row",
+    "align_stack",
+    "describe_section",
+    "find_alignment",
+    "open_alignment",
+    "report_rows",
+    "with_link_accepted",
+    "with_link_set",
+    "with_section_excluded",
+]

@@ -1,0 +1,230 @@
+"""The sections as grey pictures on any level, with NaN wherever they have no data."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from math import ceil, floor, log2, prod, sqrt
+
+import numpy as np
+from scipy import ndimage
+
+from ..archive import Trace
+from ..geometry import (
+    Box,
+    Warp,
+    ceil_div,
+    extent,
+    overlap,
+    whole,
+    whole_slices,
+    within,
+)
+from ..jobs import Job
+from ..kernels.halve import average_2x2
+from ..kernels.resample import resample
+from ..volume import Level, Scratch, Source, VolumeData, cheap_to_reread, run_reading_stage
+
+_MOST_KEPT_PIXELS = 2**20  # of each section
+_LEAST_KEPT_FACTOR = 4
+_GREY_BYTES_PER_VOXEL = 12
+_LEAST_SHARE_BESIDE_PADDING = 0.4
+_SOLID_SHARE = 0.95
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """A series with one reduced copy of each section. Finer levels are read when they are drawn."""
+
+    source: Source
+    uncovered: Source | None
+    regions: np.ndarray
+    """For each section, the start and the stop of its own pixels."""
+    kept: Scratch
+    kept_factor: int
+    first_kept: int
+    """The number of the first section that `kept` holds."""
+
+    @property
+    def typical_sides(self) -> np.ndarray:
+        """The median height and width of the sections that have any pixels."""
+        sides = np.ptp(self.regions, axis=1)
+        present = sides[sides.all(axis=1)]
+        return np.median(present, axis=0) if len(present) else np.ones(2)
+
+    @property
+    def typical_side(self) -> float:
+        return sqrt(self.typical_sides.prod())
+
+    @property
+    def is_decoded_whole(self) -> bool:
+        """Whether any read costs as much as that of a whole section."""
+        source = self.source
+        return source.compressed and 4 * prod(source.chunks[1:]) > prod(source.shape[1:3])
+
+    @property
+    def reading_bytes(self) -> int:
+        """The memory that one `Picture` may need for reading."""
+        source = self.source
+        decoded = source.nbytes // source.shape[0] if self.is_decoded_whole else 0
+        return int(source.overhead_bytes + decoded * source.read_cost)
+
+    def __getitem__(self, z: int) -> "Picture":
+        return Picture(self, z)
+
+
+def read_pictures(
+    data: VolumeData, regions: np.ndarray, sections: range, job: Job, scratch: list[Scratch]
+) -> Pictures:
+    """Read some sections once, and keep a reduced copy of each. New arrays join `scratch`."""
+    source = data.source
+    depth, rows, columns = source.shape[:3]
+    is_all = len(sections) == depth
+    if is_all and source.chunks[0] > 1:  # Each section would decode its neighbours too.
+        source = cheap_to_reread(source, job, scratch)
+    elif is_all:
+        source.prepare(job)
+    uncovered = data.uncovered[0].source if data.uncovered else None
+
+    factor = max(2 ** ceil(log2(rows * columns / _MOST_KEPT_PIXELS) / 2), _LEAST_KEPT_FACTOR)
+    shape = (len(sections), ceil_div(rows, factor), ceil_div(columns, factor))
+    kept = Scratch(source.name, shape, np.float32, job, share=0.25, persistent_as="reduced")
+    scratch.append(kept)
+    pictures = Pictures(source, uncovered, regions, kept, factor, sections.start)
+    level = _stored_level(data, factor, job) or Level(source)
+    rest = factor // int(level.factor[1])
+    plan = level.source.plan(job, work_bytes=_GREY_BYTES_PER_VOXEL, align=(1, rest, rest))
+    box = whole_slices(level.source.shape, sections.start, sections.stop)
+    task = partial(_keep_reduced, pictures, rest)
+    run_reading_stage(job, "Reducing", level.source, task, plan, box)
+    return pictures
+
+
+def _stored_level(data: VolumeData, most_factor: int, job: Job) -> Level | None:
+    """Return the coarsest level in the file that is as halving would make it, if there is one."""
+    if data.uncovered:
+        return None
+    depth, rows, columns = data.source.shape[:3]
+    for level in reversed(data.levels[1 : data.stored_levels]):
+        factor = int(level.factor[1])
+        is_halved = level.source.shape[:3] == (
+            depth,
+            ceil_div(rows, factor),
+            ceil_div(columns, factor),
+        )
+        can_be_read = level.source.portable or job.cluster is None
+        if is_halved and can_be_read and most_factor % factor == 0:
+            return level
+    return None
+
+
+def _keep_reduced(pictures: Pictures, factor: int, box: Box, voxels: np.ndarray) -> None:
+    sections = slice(box[0].start - pictures.first_kept, box[0].stop - pictures.first_kept)
+    on_level = (slice(side.start // factor, ceil_div(side.stop, factor)) for side in box[1:])
+    grey = _grey(voxels, box, pictures.uncovered)
+    pictures.kept.write((sections, *on_level), _reduced(grey, factor))
+
+
+def _grey(voxels: np.ndarray, box: Box, uncovered: Source | None) -> np.ndarray:
+    if voxels.ndim == 3:
+        grey = voxels.astype(np.float32)
+    else:
+        grey = (voxels[..., 0].astype(np.float32) + voxels[..., 1] + voxels[..., 2]) / 3
+    if voxels.dtype.kind == "f":
+        grey[np.isinf(grey)] = np.nan
+    if uncovered is not None:
+        np.putmask(grey, uncovered.read(box), np.nan)
+    return grey
+
+
+def _reduced(grey: np.ndarray, factor: int) -> np.ndarray:
+    for _ in range(factor.bit_length() - 1):
+        grey = average_2x2(grey)
+    return grey
+
+
+class Picture:
+    """One section. It keeps what it has decoded, so use it for one task only."""
+
+    def __init__(self, pictures: Pictures, z: int) -> None:
+        self._pictures = pictures
+        self._z = z
+        self._coarse_levels: dict[int, np.ndarray] = {}
+        self.region = pictures.regions[z]
+
+    def draw(
+        self, warp: Warp, first: np.ndarray, step: float, shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """Sample the aligned frame every `step` pixels, beginning at the point `first`."""
+        factor = 2 ** max(floor(log2(step)), 0)
+        from_samples = warp.after(np.column_stack([step * np.eye(2), first]))
+        trace = Trace.of_box(whole((1, *shape)), from_samples).scaled(1 / factor)
+        wanted = tuple(slice(floor(least) - 1, floor(most) + 3) for least, most in trace.ends())
+        corner = (wanted[0].start, wanted[1].start)
+        out = np.empty(shape, np.float32)
+        resample(self._read(wanted, factor), corner, trace.runs, trace.lines, 0, "linear", out)
+        return out
+
+    def _read(self, wanted: Box, factor: int) -> np.ndarray:
+        """Read rows and columns of a level, which may reach beyond the section."""
+        patch = np.full(extent(wanted), np.nan, np.float32)
+        own = (slice(ceil_div(start, factor), stop // factor) for start, stop in self.region.T)
+        shared = overlap(wanted, tuple(own))
+        if min(extent(shared)) <= 0:
+            return patch
+        if factor >= self._pictures.kept_factor:
+            values = self._coarse_level(factor)[shared]
+        else:
+            values = self._fine_level(shared, factor)
+        patch[within(shared, wanted)] = values
+        if self._has_padding:
+            patch[_black_areas(patch)] = np.nan
+        return patch
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        index = self._z - self._pictures.first_kept
+        return self._pictures.kept.read(whole_slices(self._pictures.kept.shape, index, index + 1))
+
+    def _coarse_level(self, factor: int) -> np.ndarray:
+        if factor not in self._coarse_levels:
+            level = _reduced(self._kept, factor // self._pictures.kept_factor)
+            self._coarse_levels[factor] = level[0]
+        return self._coarse_levels[factor]
+
+    def _fine_level(self, on_level: Box, factor: int) -> np.ndarray:
+        pictures = self._pictures
+        in_plane = tuple(slice(side.start * factor, side.stop * factor) for side in on_level)
+        box = (slice(self._z, self._z + 1), *in_plane)
+        if pictures.is_decoded_whole:
+            voxels = self._decoded[:, in_plane[0], in_plane[1]]
+        else:
+            voxels = pictures.source.read(box)
+        return _reduced(_grey(voxels, box, pictures.uncovered), factor)[0]
+
+    @cached_property
+    def _decoded(self) -> np.ndarray:
+        source = self._pictures.source
+        return source.read((slice(self._z, self._z + 1), *whole(source.shape)[1:]))
+
+    @cached_property
+    def _has_padding(self) -> bool:
+        """Whether black surrounds one solid picture, as after an earlier alignment.
+
+        The edge of such padding would match itself. Black between bright objects is real.
+        """
+        level = self._kept[0]
+        is_black = level == 0
+        if not is_black.any():
+            return False
+        is_data = ~is_black & ~np.isnan(level)
+        after_first = np.logical_or.accumulate(is_data, axis=1)
+        before_last = np.logical_or.accumulate(is_data[:, ::-1], axis=1)[:, ::-1]
+        is_solid = is_data.sum() >= _SOLID_SHARE * (after_first & before_last).sum()
+        return bool(is_solid and is_data.sum() >= _LEAST_SHARE_BESIDE_PADDING * is_black.sum())
+
+
+def _black_areas(picture: np.ndarray) -> np.ndarray:
+    """Mark black that is more than a speck, with the pixels that its edge has darkened."""
+    is_black = picture == 0
+    is_wide = is_black & np.roll(is_black, 1, axis=0)
+    is_wide &= np.roll(is_wide, 1, axis=1)
+    return ndimage.maximum_filter(is_wide, 5) if is_wide.any() else is_wide

@@ -1,0 +1,181 @@
+"""Finds roughly how two sections lie, by trying every turn and shift on thumbnails."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from math import ceil
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ..geometry import Warp, compose, invert, rotation_matrix
+from ..jobs import Job, run_stage
+from ..kernels.blocks import turned
+from ..kernels.correlate import Detail, find_peak, parabola_vertex
+from ._pictures import Picture, Pictures
+
+CONVINCING_SCORE = 7.0
+"""Unrelated tissue scores about 5, and now and then 6."""
+
+_THUMBNAIL_SIDE = 96  # pixels, for a square section
+_COARSE_SIDE = 56  # Where sections differ much, only their largest structures are still alike.
+_LARGEST_CANVAS = 256
+_ANGLES = np.radians(np.arange(0, 360, 3.0))
+_ANGLES_AT_ONCE = 10  # Their transforms then stay in the processor's cache.
+_SMOOTHING = 0.7
+_CONTRAST_SIDE = 13
+_CONTRAST_FLOOR = 0.5  # of the thumbnail's, so that bare glass stays flat
+_MIRROR_HANDICAP = 1.15  # A brain's halves are alike, so its mirror image scores nearly as well.
+_SHIFTED_SIDE = 256  # Without turns, there is time for a finer thumbnail.
+_SCORE_PER_LEAD = 5.0
+_PAIRS_PER_TASK = 8
+
+
+class Link(NamedTuple):
+    """How a later section lies against an earlier one."""
+
+    earlier: int
+    later: int
+    matrix: np.ndarray
+    """From the pixels of the earlier to those of the later."""
+    score: float
+    """The peak of the correlation, in standard deviations of all that were tried."""
+    mirror_share: float = 0.0
+    """The height of the best peak with the section turned over, as a share of this one's."""
+
+
+def find_links(
+    pictures: Pictures, pairs: Sequence[tuple[int, int]], may_turn: bool, job: Job, stage: str
+) -> list[Link]:
+    """Find the best link of each pair of an earlier and a later section, however poor it is."""
+    batches = [pairs[first:][:_PAIRS_PER_TASK] for first in range(0, len(pairs), _PAIRS_PER_TASK)]
+    task = partial(_search_batch, pictures, may_turn)
+    results = [row for rows in run_stage(job, stage, task, batches, len(batches)) for row in rows]
+    return [
+        Link(earlier, later, np.array(matrix), score, mirror_share)
+        for (earlier, later), (matrix, score, mirror_share) in zip(pairs, results, strict=True)
+    ]
+
+
+def contrast_of(pictures: Pictures, z: int) -> float:
+    """Measure how much a section's thumbnail changes from pixel to pixel."""
+    region = pictures.regions[z]
+    step = max(pictures.typical_side / _THUMBNAIL_SIDE, 1)
+    shape = np.ceil(np.ptp(region, axis=0) / step).astype(int).tolist()
+    changes = np.diff(pictures[z].draw(Warp(), region[0], step, tuple(shape)))
+    known = changes[np.isfinite(changes)]
+    return float(abs(known).mean()) if known.size else 0.0
+
+
+class _Guess(NamedTuple):
+    """The last fields of a `Link`."""
+
+    matrix: np.ndarray = np.eye(2, 3)
+    score: float = 0.0
+    mirror_share: float = 0.0
+
+
+def _search_batch(
+    pictures: Pictures, may_turn: bool, pairs: Sequence[tuple[int, int]]
+) -> list[tuple[Any, ...]]:
+    @lru_cache(maxsize=8)
+    def for_turning(z: int, side: int) -> _Thumbnail:
+        step = max(pictures.typical_side / side, 1)
+        needed = ceil(4 / 3 * pictures.typical_sides.max() / step)
+        canvas = fft.next_fast_len(min(needed, _LARGEST_CANVAS), real=True)
+        return _Thumbnail.of(pictures[z], step, (canvas, canvas))
+
+    @lru_cache(maxsize=4)
+    def for_shifting(z: int) -> _Thumbnail:
+        step = max(pictures.typical_side / _SHIFTED_SIDE, 1)
+        shape = np.ceil(np.ptp(pictures.regions[z], axis=0) / step).astype(int).tolist()
+        return _Thumbnail.of(pictures[z], step, tuple(shape))
+
+    def guesses(earlier: int, later: int) -> Iterator[_Guess]:
+        if may_turn:
+            for side in (_THUMBNAIL_SIDE, _COARSE_SIDE):
+                yield _best_turn(for_turning(earlier, side), for_turning(later, side))
+        # This search also finds sections that overlap only a little.
+        yield _best_shift(for_shifting(earlier), for_shifting(later))
+
+    results = []
+    for pair in pairs:
+        best = _Guess()
+        for guess in guesses(*pair):
+            if guess.score > best.score:
+                best = guess
+            if best.score >= CONVINCING_SCORE:
+                break
+        results.append((best.matrix.tolist(), *best[1:]))
+    return results
+
+
+@dataclass(frozen=True)
+class _Thumbnail:
+    """The detail of a section, about the middle of its region."""
+
+    detail: Detail
+    to_section: np.ndarray
+
+    @classmethod
+    def of(cls, picture: Picture, step: float, shape: tuple[int, ...]) -> "_Thumbnail":
+        first = picture.region.mean(axis=0) - 0.5 - step * (np.array(shape) - 1) / 2
+        detail = Detail.of(picture.draw(Warp(), first, step, shape))
+        values = ndimage.gaussian_filter(detail.values, _SMOOTHING)
+        # Dirt and folds have far more contrast than tissue, and must not outweigh it.
+        power = ndimage.uniform_filter(values**2, _CONTRAST_SIDE).clip(0)
+        if values.any():
+            values /= np.sqrt(power + _CONTRAST_FLOOR**2 * np.mean(values[detail.valid] ** 2))
+        to_section = np.column_stack([step * np.eye(2), first])
+        return cls(Detail(values * detail.valid, detail.valid), to_section)
+
+    def link_to(self, other: "_Thumbnail", matrix: np.ndarray) -> np.ndarray:
+        """Turn a matrix between two thumbnails into one between their sections."""
+        return compose(other.to_section, compose(matrix, invert(self.to_section)))
+
+
+def _best_shift(earlier: _Thumbnail, later: _Thumbnail) -> _Guess:
+    farthest = max(*earlier.detail.values.shape, *later.detail.values.shape)
+    peak = find_peak(earlier.detail, later.detail, (-farthest,) * 2, (farthest,) * 2)
+    if peak is None:
+        return _Guess()
+    matrix = np.column_stack([np.eye(2), -peak.shift])
+    return _Guess(earlier.link_to(later, matrix), _SCORE_PER_LEAD * peak.lead)
+
+
+def _best_turn(earlier: _Thumbnail, later: _Thumbnail) -> _Guess:
+    """Correlate at every angle and shift, both face up and face down."""
+    fixed = earlier.detail.values
+    side = len(fixed)
+    # Turning the fixed picture over or half round is cheap, and saves most of the transforms.
+    variants = [fixed, fixed[::-1, ::-1], fixed[:, ::-1], fixed[::-1]]
+    conjugates = fft.rfft2(np.array(variants)).conj()
+    half_turn = _ANGLES[: len(_ANGLES) // 2]
+    heights = np.empty((len(variants), len(half_turn)))
+    for first in range(0, len(half_turn), _ANGLES_AT_ONCE):
+        some = slice(first, first + _ANGLES_AT_ONCE)
+        spectra = fft.rfft2(turned(later.detail.values, half_turn[some]))
+        for conjugate, of_variant in zip(conjugates, heights, strict=True):
+            surfaces = fft.irfft2(spectra * conjugate, fixed.shape, overwrite_x=True)
+            of_variant[some] = surfaces.max(axis=(1, 2))
+
+    face_up, face_down = heights.reshape(2, -1)
+    is_face_down = face_down.max() > _MIRROR_HANDICAP * face_up.max()
+    by_angle, other_face = (face_down, face_up) if is_face_down else (face_up, face_down)
+    best = int(by_angle.argmax())
+    around = by_angle.take([best - 1, best, best + 1], mode="wrap")
+    angle = _ANGLES[best] + _ANGLES[1] * parabola_vertex(around, 1)
+
+    spectrum = fft.rfft2(turned(later.detail.values, np.array([angle]))[0])
+    surface = fft.fftshift(fft.irfft2(spectrum * conjugates[2 * is_face_down], fixed.shape))
+    if not surface.any():
+        return _Guess()
+    y, x = np.unravel_index(surface.argmax(), surface.shape)
+    shift = np.array([y + parabola_vertex(surface[:, x], y), x + parabola_vertex(surface[y], x)])
+    matrix = np.column_stack([np.eye(2), shift - side // 2])
+    if is_face_down:
+        matrix = compose(matrix, np.array([[1, 0, 0], [0, -1, side - 1]]))
+    matrix = compose(rotation_matrix(angle, np.full(2, (side - 1) / 2)), matrix)
+    score = float(surface.max() / surface.std())
+    return _Guess(earlier.link_to(later, matrix), score, float(other_face.max() / by_angle.max()))

@@ -1,0 +1,1 @@
+"""The Section alignment widget. `_widget` has the controls, and `_layers` what the canvas shows."""

@@ -1,0 +1,106 @@
+"""Comparing two pictures in many small blocks, or at many angles. The FFTs are scipy's."""
+
+import numpy as np
+from numba import njit
+
+_LEAST_SHARE = 0.5  # of a block's taper that must have data
+_MOST_CORRELATION = 0.9  # Beyond this, real change limits a match, and not noise.
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def turned(picture: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Sample a square picture on grids that are turned about its middle. Beyond it, all is 0."""
+    side = len(picture)
+    middle = np.float32((side - 1) / 2)
+    out = np.zeros((len(angles), side, side), np.float32)
+    for index, angle in enumerate(angles):
+        cosine, sine = np.float32(np.cos(angle)), np.float32(np.sin(angle))
+        for y in range(side):
+            v_start = middle + cosine * (np.float32(y) - middle) + sine * middle
+            u_start = middle + sine * (np.float32(y) - middle) - cosine * middle
+            for x in range(side):
+                v = v_start - sine * np.float32(x)
+                u = u_start + cosine * np.float32(x)
+                if 0 <= v < side - 1 and 0 <= u < side - 1:
+                    i, j = np.uint32(v), np.uint32(u)
+                    down, across = v - np.float32(i), u - np.float32(j)
+                    upper = picture[i, j] + across * (picture[i, j + 1] - picture[i, j])
+                    lower = picture[i + 1, j] + across * (picture[i + 1, j + 1] - picture[i + 1, j])
+                    out[index, y, x] = upper + down * (lower - upper)
+    return out
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def cut_blocks(
+    detail: np.ndarray, valid: np.ndarray, corners: np.ndarray, taper: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Cut out tapered blocks with a sum of squares of 1. Returns those, and their `corners`' rows.
+
+    A block is left out if much of it is not `valid`, or if its RMS is below `floor`.
+    """
+    side = len(taper)
+    whole_weight = (taper * taper).sum()
+    blocks = np.empty((len(corners), side, side), np.float32)
+    kept = np.empty(len(corners), np.int64)
+    count = 0
+    for index, (top, left) in enumerate(corners):
+        block = blocks[count]
+        squares = np.float32(0)
+        weight = np.float32(0)
+        for y in range(side):
+            values = detail[top + y, left : left + side]
+            is_there = valid[top + y, left : left + side]
+            for x in range(side):
+                block[y, x] = values[x] * taper[y, x]
+                squares += block[y, x] * block[y, x]
+                weight += np.float32(is_there[x]) * taper[y, x] * taper[y, x]
+        if weight >= _LEAST_SHARE * whole_weight and squares > floor * floor * weight:
+            block *= np.float32(1 / np.sqrt(squares))
+            kept[count] = index
+            count += 1
+    return blocks[:count], kept[:count]
+
+
+@njit(nogil=True, cache=True)
+def find_peaks(surfaces: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Find the peak of each circular correlation, within the reach of the square `gains`.
+
+    `gains` undoes the taper, for each shift from -reach to reach. A row of the result has the
+    shift (y, x), its weights (yy, yx, xx) and the correlation. All are 0 if there is no peak.
+    """
+    reach = len(gains) // 2
+    out = np.zeros((len(surfaces), 6), np.float32)
+    near = np.empty((3, 3))
+    for index, surface in enumerate(surfaces):
+        best, y, x = 0.0, reach, reach
+        for dy in range(-reach, reach + 1):
+            for dx in range(-reach, reach + 1):
+                # Without the gains, which would favour the noise of far shifts.
+                if surface[dy, dx] > best:
+                    best, y, x = surface[dy, dx], dy, dx
+        if max(abs(y), abs(x)) == reach:
+            continue
+        for dy in range(-1, 2):
+            for dx in range(-1, 2):
+                gain = gains[reach + y + dy, reach + x + dx]
+                near[dy + 1, dx + 1] = surface[y + dy, x + dx] * gain
+
+        yy = 2 * near[1, 1] - near[0, 1] - near[2, 1]
+        xx = 2 * near[1, 1] - near[1, 0] - near[1, 2]
+        yx = (near[0, 2] + near[2, 0] - near[0, 0] - near[2, 2]) / 4
+        if yy <= 0 or xx <= 0:
+            continue
+        limit = 0.95 * np.sqrt(yy * xx)  # Along a ridge, the weight must stay above zero.
+        yx = min(max(yx, -limit), limit)
+        slope_y = (near[2, 1] - near[0, 1]) / 2
+        slope_x = (near[1, 2] - near[1, 0]) / 2
+        determinant = yy * xx - yx * yx
+        out[index, 0] = y + min(max((xx * slope_y - yx * slope_x) / determinant, -1), 1)
+        out[index, 1] = x + min(max((yy * slope_x - yx * slope_y) / determinant, -1), 1)
+        correlation = min(near[1, 1], _MOST_CORRELATION)
+        trust = correlation / (1 - correlation**2)
+        out[index, 2] = yy * trust
+        out[index, 3] = yx * trust
+        out[index, 4] = xx * trust
+        out[index, 5] = near[1, 1]
+    return out
