@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ._jumps import running_median
 from ._separate import FEWEST_SLICES
 
 if TYPE_CHECKING:
@@ -82,7 +83,10 @@ class Findings:
         unusual = np.zeros_like(self.change)
         if not self.has_too_few_slices:
             for level in np.split(self.present, np.searchsorted(self.present, self.new_levels)):
-                unusual[level] = _FAR_OFF * np.median(self.change[level])
+                usual = np.median(self.change[level])
+                if self.new_levels:  # In a long stack, the correction of a jump fades out slowly.
+                    usual = np.maximum(usual, running_median(self.change[level]))
+                unusual[level] = _FAR_OFF * usual
         return self.change > np.maximum(unusual, _SHARE_OF_THE_WORST * self.change.max())
 
     def table(self) -> "pd.DataFrame":

@@ -28,7 +28,7 @@ def lasting_steps(blocks: np.ndarray, usable: np.ndarray, is_surface: np.ndarray
     shared = _row_medians(changes, is_compared)
     own = _row_medians(abs(changes - shared[:, None]), is_compared)
 
-    slopes = _running_median(shared)
+    slopes = running_median(shared)
     jumps = shared - slopes
     counts = np.maximum(is_compared.sum(axis=1), 1)
     usual_jump = np.maximum(np.median(abs(jumps)), own / np.sqrt(counts))
@@ -42,7 +42,7 @@ def lasting_steps(blocks: np.ndarray, usable: np.ndarray, is_surface: np.ndarray
         before = np.median(levels[max(z - _SLICES_COMPARED, 0) : z])
         after = np.median(levels[z : z + _SLICES_COMPARED])
         jump = jumps[z - 1]
-        if abs(after - before - jump) < abs(jump) / 3:
+        if abs(after - before - jump) < abs(jump) / 2:
             steps[seen[z]] = jump
     return steps
 
@@ -56,10 +56,11 @@ def levels_between(steps: np.ndarray) -> np.ndarray:
 def stands_out(series: np.ndarray) -> np.ndarray:
     """Mark the values that are unusually far from those around them."""
     usual = np.median(abs(np.diff(series))) / 2
-    return abs(series - _running_median(series)) > _UNUSUAL * usual
+    return abs(series - running_median(series)) > _UNUSUAL * usual
 
 
-def _running_median(series: np.ndarray) -> np.ndarray:
+def running_median(series: np.ndarray) -> np.ndarray:
+    """Find the median of each value and those around it."""
     padded = np.pad(series, _SLICES_COMPARED, mode="reflect")
     windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _SLICES_COMPARED + 1)
     return np.median(windows, axis=1)

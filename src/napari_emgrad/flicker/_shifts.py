@@ -34,7 +34,7 @@ def matches_no_neighbour(shifted: np.ndarray) -> np.ndarray:
 
 
 def _phases(plane: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Give all waves the same strength, so that wide patches of flicker count for little."""
+    """Give strong waves the same strength, so that wide patches of flicker count for little."""
     plane = plane - plane[0, 0]
     if not usable.all():
         from scipy.ndimage import uniform_filter  # slow to import
@@ -49,4 +49,5 @@ def _phases(plane: np.ndarray, usable: np.ndarray) -> np.ndarray:
     spectrum = fft.rfft2(plane)
     spectrum[0] = spectrum[:, 0] = 0  # Scan lines and the slice's borders match at any shift.
     strengths = abs(spectrum)
-    return spectrum / np.where(strengths > 0, strengths, 1)
+    # The faintest waves may be mere echoes of the borders, so they are not strengthened.
+    return spectrum / np.maximum(strengths, strengths.mean() or 1)
