@@ -65,6 +65,8 @@ LAYOUT_HELP = {
     "are in physical units.",
     "flip": "The axes along which the stage runs against the picture.",
     "swap_axes": "The stage's x is the picture's y.",
+    "trim": "The pixels to cut from every tile, such as a margin or a data bar: one number for all "
+    "edges, or four for the top, bottom, left and right, such as 0,60,0,0.",
     "root": "The folder that the tiles have moved to.",
     "channel": "The name of the channel to show, for render tiles that have several.",
     "fetch": "Download tiles that are given by a URL.",

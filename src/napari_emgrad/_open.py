@@ -56,6 +56,7 @@ def open_volume(
     root: PathLike | None = None,
     fetch: bool = False,
     channel: str | None = None,
+    trim: int | Sequence[int] | None = None,
 ) -> Volume:
     """Open a stack of slices or an archive of tiles as a lazy multiscale volume.
 
@@ -99,6 +100,9 @@ def open_volume(
         Download tiles that are listed at a URL, or the source of an alignment that is at one.
     channel : str, optional
         The name of the channel to open, if the acquisition has several.
+    trim : int or sequence of four ints, optional
+        The pixels to cut from every tile, such as a margin or a data bar: one number for all
+        edges, or one each for the top, bottom, left and right. What is left stays in its place.
 
     Returns
     -------
@@ -143,6 +147,7 @@ def open_volume(
         root=root,
         fetch=fetch,
         channel=channel,
+        trim=trim,
     )
     data = as_volume_data(volume)
     for note in data.notes:
@@ -291,7 +296,7 @@ def _open_aligned(
 def _chosen(options: LayoutOptions) -> dict[str, Any]:
     """Return the layout options that were given, as plain values."""
     given = {
-        name: np.asarray(value).item()
+        name: np.asarray(value).tolist()
         for name, value in vars(options).items()
         if value is not None and value is not False
     }

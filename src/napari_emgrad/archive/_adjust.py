@@ -1,13 +1,29 @@
-"""Applying the user's overlap and axis directions, to layouts that give positions of their own."""
+"""Applying the user's trim, overlap and axis directions to the positions that a layout gives."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..layouts import LayoutOptions, TileKey
+from ..geometry import Chain, affine
+from ..layouts import LayoutOptions, TileKey, TileRows, Trim
 
 _MOST_COMPARED_TILES = 1024
 _SAME_POSITION = 0.05  # tiles that are closer than this share of a tile are not neighbours
+
+
+def retrimmed(rows: TileRows, listed: Trim, wanted: Trim) -> TileRows:
+    """Describe tiles that are cut as `wanted` instead of as `listed`. No pixel moves."""
+    if wanted == listed:
+        return rows
+    shift = np.column_stack([np.eye(2), wanted.corner - listed.corner])
+    matrices = rows.matrices @ np.vstack([shift, (0, 0, 1)])
+    # A distortion comes before the matrix, so there the shift has to come before both.
+    bent = list(rows.distortions)
+    matrices[bent] = rows.matrices[bent]
+    distortions = {row: Chain((affine(shift), rows.distortions[row])) for row in bent}
+    sizes = np.where(rows.sizes > 0, rows.sizes + listed.lost - wanted.lost, 0).clip(0)
+    return replace(rows, matrices=matrices, sizes=sizes, distortions=distortions)
 
 
 class PositionAdjuster:
@@ -27,22 +43,23 @@ class PositionAdjuster:
         return self._stretch is not None and bool(np.isnan(self._stretch).any())
 
     def adjusted(
-        self, keys: Sequence[TileKey], matrices: np.ndarray, sizes: np.ndarray
+        self, keys: Sequence[TileKey], matrices: np.ndarray, sizes: np.ndarray, trim: Trim
     ) -> np.ndarray:
-        """Return the matrices of a batch of tiles, with their centres moved."""
+        """Return the matrices of a batch of tiles, with the centres of their files moved."""
         options = self._options
         if options.overlap is None and not options.flip and not options.swap_axes:
             return matrices
         linear = matrices[:, :, :2]
-        half_sizes = (sizes - 1) / 2
-        corner_to_centre = (linear * half_sizes[:, None]).sum(axis=2)
+        file_sizes = sizes + trim.lost
+        centres_in_tiles = (file_sizes - 1) / 2 - trim.corner
+        corner_to_centre = (linear * centres_in_tiles[:, None]).sum(axis=2)
         centres = matrices[:, :, 2] + corner_to_centre
         if options.swap_axes:
             centres = centres[:, ::-1]
         centres = centres * options.directions
         if options.overlap is not None:
             if self._stretch is None:
-                spans = (abs(linear) * sizes[:, None]).max(axis=2)
+                spans = (abs(linear) * file_sizes[:, None]).max(axis=2)
                 sections = np.array([section for _, section, _ in keys])
                 self._stretch = _stretch_for_overlap(sections, centres, spans, options.overlap)
                 self._fixed_point = centres[0].copy()

@@ -13,8 +13,8 @@ from .._errors import EmgradError, WarningSink
 from .._units import VoxelSize
 from ..formats import THICKNESS_NOTE
 from ..geometry import Distortion, NotInvertible, Shape, compose, distortion_of
-from ..layouts import LayoutOptions, TileKey, TileList, TileRows, file_of, is_url
-from ._adjust import PositionAdjuster
+from ..layouts import TRIM_LESS, LayoutOptions, TileKey, TileList, TileRows, file_of, is_url
+from ._adjust import PositionAdjuster, retrimmed
 from ._files import TileFiles, Unreadable
 from ._headers import Header, Headers
 from ._index import TileIndex
@@ -129,6 +129,8 @@ class Archive:
         if self.snapshot is not None:
             return self.snapshot
         if problem := next(iter(self.files.problems.values()), None):
+            if problem.endswith(TRIM_LESS):
+                raise EmgradError(problem)
             raise EmgradError(
                 f"{self.path}: none of the tiles tried can be read. If they have moved, give "
                 f"their folder with --root. {problem}"
@@ -241,11 +243,14 @@ class Archive:
             _update_faults(faults, rows)
             if not rows.keys:
                 continue
+            index.trim = self.options.trim or tiles.trim
+            rows = retrimmed(rows, tiles.trim, index.trim)
+            self.files.set_trim(index.trim)
             self.files.add_supplied_mipmaps(rows.mipmaps)
             sizes = self.headers.sizes(rows)
             matrices, distortions = _split_distortions(tiles, rows, sizes)
             if not tiles.on_grid:
-                matrices = self._adjuster.adjusted(rows.keys, matrices, sizes)
+                matrices = self._adjuster.adjusted(rows.keys, matrices, sizes, index.trim)
             index.add(rows.keys, matrices, sizes, rows.lines, rows.tones, distortions)
 
     def _correct_sizes(self) -> None:

@@ -124,12 +124,15 @@ class Canvas:
         return within_edges
 
     def _unmasked(self, tile: Footprint, trace: Trace) -> np.ndarray:
-        """Return which pixels a tile's mask lets through. A mask may have a size of its own."""
+        """Return which pixels a tile's mask lets through. It is stretched over the whole file."""
         values = np.zeros(self._shape, np.uint8)
-        tile_size = self._archive.header(tile.placement).size
+        trim = tile.placement.trim
+        file_size = self._archive.header(tile.placement).size + trim.lost
         with self._archive.files.using(tile.placement.mask, is_mask=True) as mask:
             if len(trace.runs):
-                scale = np.divide(mask.size, tile_size)
+                if any(trim):
+                    trace = trace.moved(np.column_stack([np.eye(2), trim.corner]))
+                scale = np.divide(mask.size, file_size)
                 level = tile.matching_level(len(mask.shapes), scale.prod())
                 patch = tile_patch(mask, level, trace.scaled(scale), "nearest", lossless=True)
                 patch.sample(patch.pixels, values)

@@ -18,7 +18,7 @@ import numpy as np
 
 from .._errors import EmgradError, WarningSink
 from ..geometry import Box, extent
-from ..layouts import COMPUTED_MASK, Stamp, is_url, split_plane, stamp_of
+from ..layouts import COMPUTED_MASK, NO_TRIM, Stamp, Trim, is_url, split_plane, stamp_of
 from ._disk_cache import CacheSettings, DiskCache
 from ._tile import Tile
 
@@ -46,7 +46,7 @@ class _FileState:
     stamp: Stamp | None
     """None if the file is not there."""
     attempt: int = 0
-    """How often it has been tried again, after a failure that was not its own fault."""
+    """How often it has been tried again, after a failure not of its own or with a new trim."""
     problem: str = ""
     first_seen: float = field(default_factory=time.monotonic)
     retry_at: float = float("inf")
@@ -62,6 +62,7 @@ class TileFiles:
         """By path: why the file's present version cannot be read."""
         self.largest_decode = 0
         """The most bytes that decoding one of the tiles takes."""
+        self._trim = NO_TRIM
         self._sink = sink
         self._may_fetch = fetch
         # By the path of a tile, and then by level: the files of halved levels that came with it.
@@ -76,7 +77,22 @@ class TileFiles:
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process looks at the files afresh."""
         arguments = (self.folder, self._sink, self._may_fetch)
-        return TileFiles, arguments, {"_supplied_mipmaps": self._supplied_mipmaps}
+        return (
+            TileFiles,
+            arguments,
+            {"_supplied_mipmaps": self._supplied_mipmaps, "_trim": self._trim},
+        )
+
+    def set_trim(self, trim: Trim) -> None:
+        """Cut this from every tile from now on. With another trim, each file is a new version."""
+        if trim == self._trim:
+            return
+        with self._lock:
+            self._trim = trim
+            self._open_tiles.clear()
+            for path, state in list(self._states.items()):
+                self._states[path] = _FileState(state.stamp, state.attempt + 1)
+                self._note_change(path)
 
     def add_supplied_mipmaps(self, mipmaps: Mapping[str, Mapping[int, str]]) -> None:
         """Take note of the files, by tile and level, in which tiles come already halved."""
@@ -190,12 +206,14 @@ class TileFiles:
             cache = self.cache_settings.disk_cache()
             folder = cache.folder
             name = _local_copy(path, cache, self._may_fetch)
-        has_mipmaps = path in self._supplied_mipmaps and not is_mask
+        # Supplied levels still have what is trimmed away, so they do not line up with the tile.
+        has_mipmaps = path in self._supplied_mipmaps and not (is_mask or any(self._trim))
         return Tile(
             folder,
             name,
             stamp,
             is_mask=is_mask,
+            trim=NO_TRIM if is_mask else self._trim,
             cache_settings=self.cache_settings,
             warn=self._sink.warn,
             read_supplied=partial(self._read_supplied, path) if has_mipmaps else None,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..geometry import Distortion, Transform, apply_matrix, ceil_div
-from ..layouts import TileKey
+from ..layouts import NO_TRIM, TileKey
 from ._placement import Placement
 
 _NEVER = np.iinfo(np.int64).max
@@ -41,6 +41,8 @@ class TileIndex:
     def __init__(self) -> None:
         self.keys: list[TileKey] = []
         """The key of each row."""
+        self.trim = NO_TRIM
+        """What is cut from the file of every tile."""
         self._records = np.empty(0, _RECORD)
         self._distortions: dict[int, Distortion] = {}
         self._has_masks = False
@@ -201,6 +203,7 @@ class TileIndex:
             line,
             tuple(gain_offset.tolist()),
             self._distortions.get(row),
+            self.trim,
         )
 
     def placements(self, moment: int) -> Iterator[Placement]:
@@ -223,6 +226,8 @@ class TileIndex:
 
     def lists_the_same(self, other: "TileIndex") -> bool:
         """Return whether both now have the same tiles, in the same places and the same order."""
+        if self.trim != other.trim:
+            return False
         rows = self.live_rows(len(self))
         other_rows = other.live_rows(len(other))
         for name in ("matrix", "size", "gain_offset", "low", "high"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..geometry import Distortion, apply_matrix, tile_corners
-from ..layouts import TileKey
+from ..layouts import NO_TRIM, TileKey, Trim
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,8 @@ class Placement:
     """What the tile's values are multiplied by, and what is then added."""
     distortion: Distortion | None = None
     """That of the camera, which many tiles may share."""
+    trim: Trim = NO_TRIM
+    """What has been cut from its file. The other fields describe what is left."""
 
     @property
     def path(self) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from .._errors import EmgradError
 from ..formats import Jpeg
 from ..geometry import Box
-from ..layouts import Stamp, open_tile, stamp_of
+from ..layouts import Stamp, Trim, open_tile, stamp_of
 from ..volume import Source, cached_block
 from ._disk_cache import CacheSettings
 from ._mipmap import DamagedMipmap, Mipmap, mipmap_shapes
@@ -47,6 +47,7 @@ class Tile:
         stamp: Stamp | None,
         *,
         is_mask: bool,
+        trim: Trim,
         cache_settings: CacheSettings,
         warn: Callable[[str], None],
         read_supplied: ReadSupplied | None = None,
@@ -56,8 +57,9 @@ class Tile:
         if source.dtype.kind not in "iuf" or min(source.shape) < 1:
             raise EmgradError(f"{self.path}: holds no grey or colour picture. Replace it.")
         self.stamp = stamp
-        self.source = _BinaryMask(source) if is_mask else source
-        self.size = source.shape[1:3]
+        self.trim = trim
+        self.source = _BinaryMask(source) if is_mask else trim.apply(source)
+        self.size = self.source.shape[1:3]
         self.shapes = mipmap_shapes(self.source.shape)
         """The shape of each level."""
         self.decoding_bytes = int(prod(source.chunks) * source.voxel_bytes * source.read_cost)
@@ -66,7 +68,7 @@ class Tile:
         self._is_read_in_place = (
             not source.compressed
             or source.chunks[2] < source.shape[2]
-            or prod(self.size) <= _DECODED_EACH_TIME_PIXELS
+            or prod(source.shape[1:3]) <= _DECODED_EACH_TIME_PIXELS
         )
         self._folder = folder
         self._name = name
@@ -109,7 +111,8 @@ class Tile:
             first_level = 1 if self._is_read_in_place else 0
             mipmap = Mipmap(self.source, first_level, None if lossless else self._jpeg_quality)
             identity = (os.path.realpath(self.path), self.stamp, self._is_mask, mipmap.jpeg_quality)
-            name = hashlib.sha256(ascii(identity).encode()).hexdigest()[:32]
+            text = ascii((*identity, *self.trim) if any(self.trim) else identity)
+            name = hashlib.sha256(text.encode()).hexdigest()[:32]
             self._mipmaps[lossless] = _NamedMipmap(mipmap, name)
         return self._mipmaps[lossless]
 

@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -34,6 +34,7 @@ def watch_archive(
     root: PathLike | None = None,
     fetch: bool = False,
     channel: str | None = None,
+    trim: int | Sequence[int] | None = None,
 ) -> int:
     """Build the mipmaps of an archive's tiles as they land, so that no viewer has to wait.
 
@@ -74,6 +75,9 @@ def watch_archive(
         Download tiles that are listed at a URL.
     channel : str, optional
         The name of the channel to prepare, if the acquisition has several.
+    trim : int or sequence of four ints, optional
+        The pixels to cut from every tile, such as a margin or a data bar: one number for all
+        edges, or one each for the top, bottom, left and right. What is left stays in its place.
 
     Returns
     -------
@@ -111,6 +115,7 @@ def watch_archive(
         root=root,
         fetch=fetch,
         channel=channel,
+        trim=trim,
     )
     return watch(path, options, once, Job(workers=workers).workers, progress or (lambda *_: None))
 

@@ -126,6 +126,7 @@ def add_layout(parser: ArgumentParser, pixel_size_flag: str = "--pixel-size") ->
     add_value("pixel_size", "from the metadata", type=float, metavar="NM")
     add_value("flip", "none", choices=_defaults.FLIPS)
     add_switch("swap_axes")
+    add_value("trim", "none", metavar="PIXELS")
     add_value("root", "look for them near the metadata", metavar="DIR")
     add_value("channel", "the first", metavar="NAME")
     add_switch("fetch")

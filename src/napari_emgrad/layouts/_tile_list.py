@@ -14,6 +14,7 @@ import numpy as np
 from .._defaults import FLIPS, LARGEST_OVERLAP
 from .._errors import EmgradError
 from ..geometry import Transform
+from ._trim import NO_TRIM, Trim, parse_trim
 
 TileKey = tuple[str, int, str]
 """A tile's path, section and mask. A later row with the same key replaces the earlier one."""
@@ -46,6 +47,8 @@ class LayoutOptions:
     root: Any = None
     channel: str | None = None
     fetch: bool = False
+    trim: Any = None
+    """Whatever `parse_trim` takes, which is kept as a `Trim`."""
 
     def __post_init__(self) -> None:
         overlap = self.overlap
@@ -65,6 +68,8 @@ class LayoutOptions:
             raise EmgradError(f"Unknown flip {self.flip!r}. Choose from {', '.join(FLIPS)}.")
         if self.root is not None and not self.root_folder.is_dir():
             raise EmgradError(f"{self.root}: is not a folder. Give the one that holds the tiles.")
+        if self.trim is not None:
+            object.__setattr__(self, "trim", parse_trim(self.trim))
 
     @property
     def root_folder(self) -> Path:
@@ -119,6 +124,8 @@ class TileList(ABC):
     thickness: float | None = None
     crop: tuple[int, ...] | None = None
     """Top, left, height and width of the part of the frame that is shown."""
+    trim: Trim = NO_TRIM
+    """What the list cuts from each file. Its rows describe what is left."""
     on_grid = False
     """Whether the list has applied the options for overlap and axis directions itself."""
     misread = False

@@ -25,10 +25,12 @@ from ._tiles_csv_columns import (
     MATRIX_COLUMNS,
     NUMBER_COLUMNS,
     REQUIRED_COLUMNS,
+    TRIM_COLUMNS,
     Cells,
     PathCleaner,
     parse_batch,
 )
+from ._trim import NO_TRIM, Trim
 
 FILE_NAME = "tiles.csv"
 _TABLE_ENDINGS = (".csv", ".tsv")
@@ -76,6 +78,7 @@ class TilesCsv(TileList):
         self._paths = PathCleaner(path, self.folder, options)
         self._lines_read = 0
         self._is_first_reading = True
+        self._first_trim: Trim | None = None
 
         self._column_names: list[str] = []
         self._likeliest_header: list[str] = []
@@ -216,7 +219,9 @@ class TilesCsv(TileList):
         return Cells(columns, lines, faults)
 
     def _parse(self, cells: Cells) -> TileRows:
-        batch = parse_batch(cells, self._numbers, self._paths)
+        batch = parse_batch(cells, self._numbers, self._paths, self._first_trim)
+        self._first_trim = batch.trim
+        self.trim = batch.trim or NO_TRIM
         self.pixel_size = self.pixel_size or batch.pixel_size
         self.thickness = self.thickness or batch.thickness
         self.crop = self.crop or batch.crop
@@ -304,6 +309,9 @@ def write_tiles_csv(
     if crop:
         names += CROP_COLUMNS
         same_in_every_row |= dict(zip(CROP_COLUMNS, crop, strict=False))
+    if tiles and any(tiles[0].trim):
+        names += TRIM_COLUMNS
+        same_in_every_row |= dict(zip(TRIM_COLUMNS, tiles[0].trim, strict=True))
 
     rebaser = _PathRebaser(folder, home)
     files = [rebaser.rebase(tile.path) for tile in tiles]

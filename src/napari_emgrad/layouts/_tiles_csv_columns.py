@@ -23,10 +23,12 @@ from ._tile_list import (
     implausible_placements,
 )
 from ._tile_source import is_url, split_plane
+from ._trim import Trim
 
 REQUIRED_COLUMNS = ("path", "section", "y", "x")
 MATRIX_COLUMNS = ("yy", "yx", "y", "xy", "xx", "x")
 CROP_COLUMNS = ("crop_y", "crop_x", "crop_height", "crop_width")
+TRIM_COLUMNS = tuple(f"trim_{edge}" for edge in Trim._fields)
 NUMBER_COLUMNS: dict[str, float | None] = {
     "section": None,
     "yy": 1.0,
@@ -41,7 +43,7 @@ NUMBER_COLUMNS: dict[str, float | None] = {
     "width": 0.0,
     "pixel_size": 0.0,
     "thickness": 0.0,
-    **dict.fromkeys(CROP_COLUMNS, 0.0),
+    **dict.fromkeys(CROP_COLUMNS + TRIM_COLUMNS, 0.0),
 }
 """Each column of numbers, with what an empty cell stands for, or None if it must be filled."""
 
@@ -68,10 +70,17 @@ class ParsedBatch(NamedTuple):
     pixel_size: float | None
     thickness: float | None
     crop: tuple[int, ...] | None
+    trim: Trim | None
+    """That of the first row of the whole list, or None until there is one."""
 
 
-def parse_batch(cells: Cells, numbers: Numbers, paths: "PathCleaner") -> ParsedBatch:
-    """Parse and check a batch. A faulty row is left out, and reported with its first fault."""
+def parse_batch(
+    cells: Cells, numbers: Numbers, paths: "PathCleaner", trim: Trim | None
+) -> ParsedBatch:
+    """Parse and check a batch. A faulty row is left out, and reported with its first fault.
+
+    `trim` is what the batch before has returned.
+    """
     values, faults = _parse_numbers(cells, numbers)
     matrices = _side_by_side(values, MATRIX_COLUMNS).reshape(-1, 2, 3)
     files = paths.clean(cells.columns["path"])
@@ -80,6 +89,7 @@ def parse_batch(cells: Cells, numbers: Numbers, paths: "PathCleaner") -> ParsedB
     for cause, is_wrong in causes.items():
         for row in np.flatnonzero(is_wrong).tolist():
             faults.setdefault(row, cause)
+    trim = _common_trim(_side_by_side(values, TRIM_COLUMNS), trim, faults)
 
     count = len(cells.lines)
     sections = np.nan_to_num(values["section"]).clip(-SECTION_CLIP, SECTION_CLIP).astype(np.int64)
@@ -106,6 +116,7 @@ def parse_batch(cells: Cells, numbers: Numbers, paths: "PathCleaner") -> ParsedB
         pixel_size=_first_positive(values["pixel_size"][good]),
         thickness=_first_positive(values["thickness"][good]),
         crop=_first_crop(values, good),
+        trim=trim,
     )
 
 
@@ -139,18 +150,32 @@ def _first_crop(values: dict[str, np.ndarray], good: np.ndarray) -> tuple[int, .
     return tuple(int(values[name][rows[0]]) for name in CROP_COLUMNS) if len(rows) else None
 
 
+def _common_trim(trims: np.ndarray, trim: Trim | None, faults: dict[int, str]) -> Trim | None:
+    """Return the first good row's trim, and add a fault for each row that states another."""
+    if trim is None:
+        first = next((row for row in range(len(trims)) if row not in faults), None)
+        if first is None:
+            return None
+        trim = Trim(*map(int, trims[first]))
+    for row in np.flatnonzero(trims.any(axis=1) & (trims != trim).any(axis=1)).tolist():
+        faults.setdefault(row, "has another trim than the first row. Give all tiles the same")
+    return trim
+
+
 def _implausible_values(
     values: dict[str, np.ndarray], files: Sequence[str]
 ) -> dict[str, np.ndarray]:
     """Map each reason to refuse a row to a mask of the rows that it applies to."""
     sizes = _side_by_side(values, ("height", "width"))
     crops = _side_by_side(values, CROP_COLUMNS)
+    trims = _side_by_side(values, TRIM_COLUMNS)
     no_path = np.array([not file or "\0" in file for file in files], bool)
     with np.errstate(all="ignore"):
         bad_section = values["section"] % 1 != 0
         bad_size = ((sizes % 1 != 0) | (sizes < 0) | (sizes > MAX_SIDE)).any(axis=1)
         inexact_crop = ((crops % 1 != 0) | (abs(crops) > _LARGEST_EXACT_INTEGER)).any(axis=1)
         empty_crop = crops.any(axis=1) & (crops[:, 2:] <= 0).any(axis=1)
+        bad_trim = ((trims % 1 != 0) | (trims < 0) | (trims > MAX_SIDE)).any(axis=1)
         bad_length = np.minimum(values["pixel_size"], values["thickness"]) < 0
     return {
         "has no path. Name the tile's file": no_path,
@@ -159,6 +184,7 @@ def _implausible_values(
         "the crop must be four whole numbers with a height and width above 0, or empty": (
             inexact_crop | empty_crop
         ),
+        f"a trim must be a whole number from 0 to {MAX_SIDE}, or empty": bad_trim,
         "pixel_size and thickness must be above 0, or empty": bad_length,
     }
 

@@ -29,6 +29,7 @@ _FARTHEST = 16 * MAX_SIDE  # pixels
 _OFFSETS_TYPE = np.dtype("<f4")
 _OPTION_TYPES: dict[str, Any] = {
     "voxel_size": list | None,
+    "trim": list,
     **dict.fromkeys(("keep_colour", "snake", "swap_axes", "fetch"), int),
     **dict.fromkeys(("blending", "interpolation", "pattern", "flip", "root", "channel"), str),
     **dict.fromkeys(("columns", "overlap", "pixel_size"), int | float),

@@ -62,6 +62,7 @@ class LayoutDialog(QDialog):
             field.setToolTip(LAYOUT_HELP[name])
             form.addRow(name.replace("_", " ").capitalize(), field)
         self.fields["pattern"].setPlaceholderText("such as s{section}/t_{row}_{column}.tif")
+        self.fields["trim"].setPlaceholderText("top, bottom, left, right, such as 0,60,0,0")
 
         standard = QDialogButtonBox.StandardButton
         buttons = QDialogButtonBox(standard.Open | standard.Cancel)
@@ -89,7 +90,7 @@ class LayoutDialog(QDialog):
             combo_box.addItems([_UNSET, *FLIPS])
             combo_box.setCurrentText(value or _UNSET)
             return combo_box
-        text = str(value or "")
+        text = ",".join(map(str, value)) if isinstance(value, tuple) else str(value or "")
         return self._folder_field(text) if name == "root" else QLineEdit(text)
 
     def _folder_field(self, text: str) -> QLineEdit:
