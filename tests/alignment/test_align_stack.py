@@ -88,6 +88,47 @@ def test_damage_is_bridged_and_named():
     assert "1 section(s) blank: 6" in str(aligned)
 
 
+@pytest.mark.parametrize("padding", [0, 128, 255])
+def test_padding_is_not_matched_in_place_of_the_tissue(padding):
+    stack, to_tissue = loose(5, 160, turn=0)
+    noisy = (stack + np.random.default_rng(0).normal(0, 25, stack.shape)).clip(1, 254).astype("u1")
+    aligned = eg.align_stack(np.pad(noisy, [(0, 0), (48, 48), (48, 48)], constant_values=padding))
+    assert steps(aligned, lambda z, points: to_tissue(z, points - 48), range(5), 160).max() < 2
+
+
+def test_a_small_round_island_in_resin_is_aligned_by_its_inside():
+    stack, to_tissue = loose(4, 200)
+    slides = np.random.default_rng(0).normal(230, 2, (4, 1000, 1000)).astype("u1")
+    pixels = np.moveaxis(np.indices((200, 200)), 0, -1)
+    for z, section in enumerate(stack):
+        is_tissue = np.linalg.norm(to_tissue(z, pixels) - 300, axis=2) < 80
+        slides[z, 300:500, 300:500][is_tissue] = section[is_tissue]
+    aligned = eg.align_stack(slides)
+    assert steps(aligned, lambda z, points: to_tissue(z, points - 300), range(4), 200).max() < 2
+
+
+def test_a_plain_disc_is_reported_as_ambiguous():
+    disc = np.hypot(*(np.indices((128, 128)) - 60)) < 45
+    stack = 60 + 100 * disc + np.random.default_rng(0).normal(0, 3, (3, 128, 128))
+    with pytest.warns(eg.EmgradWarning):
+        assert eg.align_stack(stack).table["status"][1:].tolist() == ["ambiguous"] * 2
+
+
+def test_a_stack_that_needs_nothing_is_not_twisted(shared):
+    aligned = eg.align_stack(shared / "data/em-flyem-medulla-z000-079/raw")
+    corners = np.array([aligned.to_aligned(z, [(0, 0), (249, 249)]) for z in range(80)])
+    assert np.ptp(corners, axis=0).max() < 1
+
+
+def test_a_renamed_slice_is_noticed(tmp_path):
+    eg.write_volume(loose(3, 128)[0], tmp_path / "in")
+    eg.align_stack(tmp_path / "in", tmp_path / "out")
+    first = min((tmp_path / "in").glob("*.tif"))
+    first.rename(first.with_stem(first.stem + "9"))
+    with pytest.raises(eg.EmgradError, match="other names"):
+        eg.open_volume(tmp_path / "out")
+
+
 def test_a_lost_section_is_named():
     stack, _ = loose(14, turn=0)
     aligned = eg.align_stack(np.delete(stack, [6, 7], axis=0), model="elastic")

@@ -113,6 +113,9 @@ def test_a_section_that_matches_nothing_can_be_set_accepted_and_excluded(z, part
 
 def test_marks_that_do_not_pair_up_are_refused():
     found = Outcome.find(open_series(loose(2)[0]), "rigid", None, Job())
+    marks = {"in_partner": np.array([(0, 0), (0, 200)]), "in_section": np.array([(0, 0), (0, 90)])}
+    with pytest.raises(eg.EmgradError, match="55 pixels apart"):
+        edited(found, with_link_set, z=1, **marks)
     for left, right, message in [(2, 3, "2 in section 0, and 3"), (2, 2, "coincide")]:
         with pytest.raises(eg.EmgradError, match=message):
             edited(

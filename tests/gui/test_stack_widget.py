@@ -44,7 +44,7 @@ def shown(viewer):
 
 def test_a_weak_link_is_shown_and_set_by_clicking(viewer, widget, broken, qtbot):
     assert "1 section(s) need a look" in widget.summary.value
-    assert widget.verdict.value.startswith(f"Section {BREAK} is weakly linked")
+    assert widget.verdict.value.startswith(f"Section {BREAK} is weak")
     assert shown(viewer) == [" overlay"]
     before = eg.open_alignment(widget.folder.value)
     overlay = np.asarray(viewer.layers.selection.active.data[0][BREAK])
@@ -69,6 +69,10 @@ def test_a_weak_link_is_shown_and_set_by_clicking(viewer, widget, broken, qtbot)
     assert steps(after, broken[1], range(6)).max() < 3
     np.testing.assert_array_equal(widget.layers.aligned.data[0], after.volume)
 
+    press(widget, widget.undo_button, qtbot)
+    np.testing.assert_array_equal(eg.open_volume(widget.folder.value), before.volume)
+    assert not widget.undo_button.enabled
+
 
 def test_corrections_survive_opening_again_and_a_declined_replacement(
     viewer, widget, qtbot, monkeypatch
@@ -82,9 +86,8 @@ def test_corrections_survive_opening_again_and_a_declined_replacement(
     monkeypatch.setattr(_widget, "confirm", lambda *_: False)
     press(widget, widget.align_button, qtbot)
 
-    viewer.layers.clear()
     widget.open(folder)
-    qtbot.waitUntil(lambda: widget.outcome is not None, timeout=60_000)
+    qtbot.waitUntil(lambda: not widget.jobs.busy and len(viewer.layers) == 5, timeout=60_000)
     statuses = {row.section: row.status for row in widget.outcome.rows if row.findings}
     assert (statuses[1], statuses[BREAK]) == ("excluded", "set by hand")
 

@@ -6,11 +6,11 @@
 - The *lattice* is the grid of points in the aligned frame at which a pass has its blocks.
 
 Start with `_align_stack`, and then `_find`, which runs the steps. `_pictures` reads the sections in
-grey. `_search` tries every turn and shift on thumbnails, and `_chain` joins the best of those
-links. `_refine` then makes the passes: `_blocks` measures the matches, and `_linear` and `_elastic`
-solve for all sections at once. `_steady` and `_frame` place the whole stack. `_damage` finds folds
-and dirt, and `_report` says what came of each section. `_edit` applies a person's corrections, and
-`_outcome` keeps all this together with its folder.
+grey, as `_survey` finds them. `_search` tries every turn and shift on thumbnails, and `_chain`
+joins the best of those links. `_refine` then makes the passes: `_blocks` measures the matches, and
+`_linear` and `_elastic` solve for all sections at once. `_steady` and `_frame` place the whole
+stack. `_damage` finds folds and dirt, and `_report` says what came of each section. `_edit` applies
+a person's corrections, and `_outcome` keeps all this together with its folder.
 
 `warping` draws the result and stores it.
 """

@@ -2,10 +2,12 @@ from ._align_stack import AlignedStack, align_stack, open_alignment
 from ._edit import with_link_accepted, with_link_set, with_section_excluded
 from ._find import find_alignment
 from ._outcome import Edit, Outcome
+from ._record import Alignment
 from ._report import Row, describe_section, report_rows
 
 __all__ = [
     "AlignedStack",
+    "Alignment",
     "Edit",
     "Outcome",
     "Row",

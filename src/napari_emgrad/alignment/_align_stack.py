@@ -240,7 +240,7 @@ def align_stack(
     Warns
     -----
     EmgradWarning
-        If a link is weak, or a section could not be matched.
+        If a link is weak or ambiguous, or a section could not be matched.
 
     Examples
     --------
@@ -257,7 +257,7 @@ def align_stack(
     folder = None if path is None else absolute(path)[0]
     series = open_series(image)
     outcome = Outcome.find(series, model, folder, job, overwrite=overwrite, scheduler=scheduler)
-    doubtful = [row.section for row in outcome.rows if row.status in ("weak", "unmatched")]
+    doubtful = [row.section for row in outcome.rows if row.needs_a_look]
     if not outcome.alignment.joined:
         warnings.warn("All sections are blank, so none was aligned.", EmgradWarning, stacklevel=2)
     elif doubtful:

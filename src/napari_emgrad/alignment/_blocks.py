@@ -8,11 +8,10 @@ from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from ..geometry import Warp, blocks, whole
 from ..jobs import Job, run_stage
-from ..kernels.blocks import cut_blocks, find_peaks
+from ..kernels.blocks import BlockCorrelator, cut_blocks
 from ..kernels.correlate import Detail
 from ..volume import Scratch
 from ._lattice import Lattice, Pass
@@ -110,17 +109,15 @@ class _Matcher:
             shape = tuple(corners.max(axis=0) + side + 2 * _MARGIN)
             detail = Detail.of(picture.draw(warp, first, self.level.factor, shape))
             cut, kept = cut_blocks(
-                detail.values, detail.valid, corners + _MARGIN, self._taper, _LEAST_DETAIL
+                detail.values,
+                detail.valid,
+                corners + _MARGIN,
+                self._correlator.taper,
+                _LEAST_DETAIL,
             )
             all_nodes.append(np.ravel_multi_index(tuple(nodes[kept].T), self.lattice.shape))
-            all_values.append(fft.rfft2(cut))
-        values = np.concatenate(all_values)
-        values *= self._smoothing
-        pairs = values.view(np.float32).reshape(len(values), side * (side + 2))
-        power = np.einsum("nk,nk->n", pairs, pairs) * 2 / side**2
-        power -= np.square(abs(values[:, :, 0])).sum(axis=1) / side**2  # It has no twin.
-        values *= (1 / np.sqrt(power))[:, None, None]
-        return _Spectra(np.concatenate(all_nodes), values)
+            all_values.append(self._correlator.spectra(cut))
+        return _Spectra(np.concatenate(all_nodes), np.concatenate(all_values))
 
     def _patches(self, is_inside: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the nodes whose blocks are drawn together. Blocks far apart are drawn singly."""
@@ -134,34 +131,9 @@ class _Matcher:
         nodes, in_earlier, in_later = np.intersect1d(earlier.nodes, later.nodes, True, True)
         for first in range(0, len(nodes), _BLOCKS_AT_ONCE):
             some = slice(first, first + _BLOCKS_AT_ONCE)
-            products = earlier.values[in_earlier[some]].conj()
-            products *= later.values[in_later[some]]
-            surfaces = fft.irfft2(products, self._taper.shape, overwrite_x=True)
-            out[nodes[some]] = find_peaks(surfaces, self._gains)
+            spectra = (earlier.values[in_earlier[some]], later.values[in_later[some]])
+            out[nodes[some]] = self._correlator.peaks(*spectra)
 
     @cached_property
-    def _taper(self) -> np.ndarray:
-        side = self.level.block
-        along = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 0.5
-        return np.outer(along, along).astype(np.float32)
-
-    @cached_property
-    def _gains(self) -> np.ndarray:
-        """One over the taper's own correlation, which would pull each peak towards no shift."""
-        along = self._taper[self.level.block // 2].astype(float)
-        own = np.correlate(along, along, "full") / (along @ along)
-        middle = len(along) - 1
-        reach = reach_of(self.level)
-        own = own[middle - reach : middle + reach + 1]
-        return 1 / np.outer(own, own)
-
-    @cached_property
-    def _smoothing(self) -> np.ndarray:
-        side = self.level.block
-        frequencies = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
-        return np.exp(-2 * (np.pi * _SMOOTHING * frequencies) ** 2).astype(np.float32)
-
-
-def reach_of(level: Pass) -> int:
-    """Return the largest shift that a block is searched for, in the level's pixels."""
-    return level.block // 4
+    def _correlator(self) -> BlockCorrelator:
+        return BlockCorrelator(self.level.block, _SMOOTHING)

@@ -32,8 +32,8 @@ class Chain:
     scores: dict[int, float]
     """For each of those sections, the score of what ties it to the earlier ones."""
     blank: set[int]
-    unsure_of_side: set[int]
-    """The sections whose link would be better with one of the two turned over."""
+    ambiguous: set[int]
+    """The later sections of the ambiguous links."""
 
 
 def join_sections(
@@ -69,8 +69,8 @@ def join_sections(
     )
     runs = _Runs(pictures, joined, list(links.values()))
     runs.join(least_score_alone=0)
-    unsure = {link.later for link in runs.used if link.mirror_share > 1}
-    return Chain({z: runs.poses[z] for z in joined}, runs.scores_of_cuts(), blank, unsure)
+    ambiguous = {link.later for link in runs.used if link.is_ambiguous}
+    return Chain({z: runs.poses[z] for z in joined}, runs.scores_of_cuts(), blank, ambiguous)
 
 
 def _pairs_across_doubt(

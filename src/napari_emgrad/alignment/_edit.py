@@ -20,6 +20,8 @@ from ._search import CONVINCING_SCORE, Link
 
 _WINDOW = 3  # joined sections on each side
 _SCORE_OF_A_KNOWN_LINK = 100.0  # more than any search gives
+_MOST_MISS_SHARE = 0.12  # of the distance between the marks
+_ALLOWED_MISS = 10  # pixels
 _MIRROR = np.diag([1.0, -1.0, 1.0])
 
 
@@ -29,7 +31,7 @@ def with_link_accepted(alignment: Alignment, series: Series, job: Job, *, z: int
         corners = _partner_and_warps(alignment, z)[2].outline(series.regions[z])
         return with_link_set(alignment, series, job, z=z, in_partner=corners, in_section=corners)
     sections = list(alignment.sections)
-    sections[z] = replace(sections[z], is_set_by_hand=True, side_is_unsure=False)
+    sections[z] = replace(sections[z], is_set_by_hand=True, is_ambiguous=False)
     return replace(alignment, sections=sections)
 
 
@@ -52,12 +54,16 @@ def with_link_set(
         )
     if needed == 2 and min(np.ptp(each, axis=0).max() for each in (in_partner, in_section)) < 1:
         raise EmgradError("The marked places coincide. Mark places that lie far apart.")
-    matrix = _fitted(
-        apply_matrix(partner_warp.matrix, in_partner),
-        apply_matrix(warp.matrix, in_section),
-        alignment.model,
-        guess=_link_between(alignment, partner, z),
-    )
+    source = apply_matrix(partner_warp.matrix, in_partner)
+    target = apply_matrix(warp.matrix, in_section)
+    matrix = _fitted(source, target, alignment.model, _link_between(alignment, partner, z))
+    spread = float(np.linalg.norm(np.ptp(source, axis=0)))
+    miss = float(np.linalg.norm(apply_matrix(matrix, source) - target, axis=1).max())
+    if miss > max(_MOST_MISS_SHARE * spread, _ALLOWED_MISS):
+        raise EmgradError(
+            f"The marked places do not fit each other: one pair would stay {miss:.0f} pixels "
+            "apart. Check that they are in the same order on both sides."
+        )
     if partner < z:
         link = Link(partner, z, matrix, _SCORE_OF_A_KNOWN_LINK)
     else:

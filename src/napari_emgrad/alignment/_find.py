@@ -31,8 +31,8 @@ def find_alignment(data: VolumeData, regions: np.ndarray, model: str, job: Job) 
     residuals = [section.residual for section in sections if section.residual is not None]
     steady = None
     if residuals:
-        middle = regions[list(warps)].mean(axis=(0, 1))
-        steady = steadied(warps, middle, change=float(np.median(residuals)))
+        typical = regions[list(warps)].mean(axis=0)
+        steady = steadied(warps, typical, change=float(np.median(residuals)))
     all_warps, shape = framed(upright(steady, regions) if steady else warps, sections, regions)
     return Alignment(model, all_warps, shape, sections, is_steadied=steady is not None)
 
@@ -80,7 +80,7 @@ def solve_sections(
         found[z] = replace(
             _measured(evidence, index),
             score=round(chain.scores[z], 2),
-            side_is_unsure=z in chain.unsure_of_side,
+            is_ambiguous=z in chain.ambiguous,
             damage=damage[z],
             is_set_by_hand=z in set_by_hand,
         )

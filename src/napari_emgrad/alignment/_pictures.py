@@ -1,11 +1,10 @@
 """The sections as grey pictures on any level, with NaN wherever they have no data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import ceil, floor, log2, prod, sqrt
 
 import numpy as np
-from scipy import ndimage
 
 from ..archive import Trace
 from ..geometry import (
@@ -18,16 +17,17 @@ from ..geometry import (
     whole_slices,
     within,
 )
-from ..jobs import Job
+from ..jobs import Job, run_stage
+from ..kernels.correlate import black_areas
 from ..kernels.halve import average_2x2
 from ..kernels.resample import resample
 from ..volume import Level, Scratch, Source, VolumeData, cheap_to_reread, run_reading_stage
+from ._survey import padding_value, tissue_box
 
 _MOST_KEPT_PIXELS = 2**20  # of each section
 _LEAST_KEPT_FACTOR = 4
 _GREY_BYTES_PER_VOXEL = 12
-_LEAST_SHARE_BESIDE_PADDING = 0.4
-_SOLID_SHARE = 0.95
+_SMALL_TISSUE = 0.35  # of a section's area
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,10 @@ class Pictures:
 
     source: Source
     uncovered: Source | None
-    regions: np.ndarray
+    own_regions: np.ndarray
     """For each section, the start and the stop of its own pixels."""
+    regions: np.ndarray
+    """The parts of those that are compared. They are smaller if the tissue is only an island."""
     kept: Scratch
     kept_factor: int
     first_kept: int
@@ -88,14 +90,32 @@ def read_pictures(
     shape = (len(sections), ceil_div(rows, factor), ceil_div(columns, factor))
     kept = Scratch(source.name, shape, np.float32, job, share=0.25, persistent_as="reduced")
     scratch.append(kept)
-    pictures = Pictures(source, uncovered, regions, kept, factor, sections.start)
+    pictures = Pictures(source, uncovered, regions, regions, kept, factor, sections.start)
     level = _stored_level(data, factor, job) or Level(source)
     rest = factor // int(level.factor[1])
     plan = level.source.plan(job, work_bytes=_GREY_BYTES_PER_VOXEL, align=(1, rest, rest))
     box = whole_slices(level.source.shape, sections.start, sections.stop)
     task = partial(_keep_reduced, pictures, rest)
     run_reading_stage(job, "Reducing", level.source, task, plan, box)
-    return pictures
+    return _narrowed_to_tissue(pictures, sections, job)
+
+
+def _narrowed_to_tissue(pictures: Pictures, sections: range, job: Job) -> Pictures:
+    """A thumbnail of a wide, empty section would show too little of its tissue."""
+    task = partial(_tissue_region, pictures)
+    found = np.array(run_stage(job, "Finding the tissue", task, sections, len(sections)))
+    own = pictures.regions[sections]
+    areas, own_areas = (np.ptp(each, axis=1).prod(axis=1) for each in (found, own))
+    has_tissue = (areas > 0) & (own_areas > 0)
+    if not has_tissue.any() or np.median(areas[has_tissue] / own_areas[has_tissue]) > _SMALL_TISSUE:
+        return pictures
+    regions = np.zeros_like(pictures.regions)
+    regions[sections] = np.where(has_tissue[:, None, None], found, own)
+    return replace(pictures, regions=regions)
+
+
+def _tissue_region(pictures: Pictures, z: int) -> list[list[int]]:
+    return pictures[z].tissue_region()
 
 
 def _stored_level(data: VolumeData, most_factor: int, job: Job) -> Level | None:
@@ -175,8 +195,8 @@ class Picture:
         else:
             values = self._fine_level(shared, factor)
         patch[within(shared, wanted)] = values
-        if self._has_padding:
-            patch[_black_areas(patch)] = np.nan
+        if self._padding is not None:
+            patch[black_areas(patch == self._padding)] = np.nan
         return patch
 
     @cached_property
@@ -206,25 +226,22 @@ class Picture:
         return source.read((slice(self._z, self._z + 1), *whole(source.shape)[1:]))
 
     @cached_property
-    def _has_padding(self) -> bool:
-        """Whether black surrounds one solid picture, as after an earlier alignment.
+    def _kept_corner(self) -> np.ndarray:
+        return -(-self._pictures.own_regions[self._z, 0] // self._pictures.kept_factor)
 
-        The edge of such padding would match itself. Black between bright objects is real.
-        """
-        level = self._kept[0]
-        is_black = level == 0
-        if not is_black.any():
-            return False
-        is_data = ~is_black & ~np.isnan(level)
-        after_first = np.logical_or.accumulate(is_data, axis=1)
-        before_last = np.logical_or.accumulate(is_data[:, ::-1], axis=1)[:, ::-1]
-        is_solid = is_data.sum() >= _SOLID_SHARE * (after_first & before_last).sum()
-        return bool(is_solid and is_data.sum() >= _LEAST_SHARE_BESIDE_PADDING * is_black.sum())
+    @cached_property
+    def _own_kept(self) -> np.ndarray:
+        """The reduced copy, without what lies beyond the section."""
+        stop = self._pictures.own_regions[self._z, 1] // self._pictures.kept_factor
+        return self._kept[0][tuple(map(slice, self._kept_corner, stop))]
 
+    @cached_property
+    def _padding(self) -> float | None:
+        return padding_value(self._own_kept)
 
-def _black_areas(picture: np.ndarray) -> np.ndarray:
-    """Mark black that is more than a speck, with the pixels that its edge has darkened."""
-    is_black = picture == 0
-    is_wide = is_black & np.roll(is_black, 1, axis=0)
-    is_wide &= np.roll(is_wide, 1, axis=1)
-    return ndimage.maximum_filter(is_wide, 5) if is_wide.any() else is_wide
+    def tissue_region(self) -> list[list[int]]:
+        """Return the start and the stop of the part that shows anything."""
+        picture = self._own_kept
+        if self._padding is not None:
+            picture = np.where(black_areas(picture == self._padding), np.nan, picture)
+        return ((tissue_box(picture) + self._kept_corner) * self._pictures.kept_factor).tolist()

@@ -21,8 +21,8 @@ class Section:
     correlations: tuple[float, ...] = (0.0, 0.0)
     """With the joined section before it, and with the one before that."""
     residual: float | None = None
-    side_is_unsure: bool = False
-    """Whether it would fit nearly as well if it were turned over."""
+    is_ambiguous: bool = False
+    """Whether it would fit about as well at another angle, or turned over."""
     damage: str = ""
     """Either "folded", "dirty" or nothing."""
     is_set_by_hand: bool = False

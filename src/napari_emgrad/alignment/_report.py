@@ -27,18 +27,18 @@ _LEAST_GAP_RESIDUAL = 0.5  # pixels
 _HIGH_STRAIN = 0.08
 
 _MEANINGS = {
-    "weak": "weakly linked, and may be wrong",
-    "unmatched": "not matched, and only moved along",
-    "maybe face down": "perhaps face down, since either side fits",
+    "weak": "weak (the link may be wrong)",
+    "unmatched": "unmatched (only moved along)",
+    "ambiguous": "ambiguous (as good a fit turned round, or face down)",
     "blank": "blank",
-    "lost": "without any pixels",
+    "lost": "lost (without any pixels)",
     "excluded": "excluded",
     "set by hand": "set by hand",
     "folded": "folded",
     "dirty": "dirty",
-    "doubled": "nearly a copy of the one before",
-    "after a gap": "unlike the one before, as if one were lost",
-    "face down": "turned over",
+    "doubled": "doubled (nearly a copy of the one before)",
+    "after a gap": "after a gap (unlike the one before)",
+    "face down": "face down (now turned over)",
 }
 
 
@@ -58,11 +58,11 @@ class Row:
 
     @property
     def needs_a_look(self) -> bool:
-        return self.status in ("weak", "unmatched", "maybe face down")
+        return self.status in ("weak", "unmatched", "ambiguous")
 
     @property
     def is_trusted(self) -> bool:
-        return self.status not in ("weak", "unmatched", "blank", "lost", "excluded")
+        return not self.needs_a_look and self.status not in ("blank", "lost", "excluded")
 
 
 def report_rows(alignment: Alignment) -> list[Row]:
@@ -85,7 +85,7 @@ def report_rows(alignment: Alignment) -> list[Row]:
         applies = {
             "weak": before is not None and confidence < WEAK_CONFIDENCE,
             "unmatched": is_alone,
-            "maybe face down": section.side_is_unsure,
+            "ambiguous": section.is_ambiguous,
             "set by hand": section.is_set_by_hand,
             section.damage: bool(section.damage),
             "doubled": before is not None and _is_doubled(section, nearby),

@@ -27,6 +27,8 @@ _SMOOTHING = 0.7
 _CONTRAST_SIDE = 13
 _CONTRAST_FLOOR = 0.5  # of the thumbnail's, so that bare glass stays flat
 _MIRROR_HANDICAP = 1.15  # A brain's halves are alike, so its mirror image scores nearly as well.
+_SAME_ANGLE = np.radians(30)
+_RIVAL_SHARE = 0.87  # of the best peak. A round outline fits at any angle.
 _SHIFTED_SIDE = 256  # Without turns, there is time for a finer thumbnail.
 _SCORE_PER_LEAD = 5.0
 _PAIRS_PER_TASK = 8
@@ -41,8 +43,8 @@ class Link(NamedTuple):
     """From the pixels of the earlier to those of the later."""
     score: float
     """The peak of the correlation, in standard deviations of all that were tried."""
-    mirror_share: float = 0.0
-    """The height of the best peak with the section turned over, as a share of this one's."""
+    is_ambiguous: bool = False
+    """Whether it would be about as good at another angle, or better on the other face."""
 
 
 def find_links(
@@ -53,8 +55,8 @@ def find_links(
     task = partial(_search_batch, pictures, may_turn)
     results = [row for rows in run_stage(job, stage, task, batches, len(batches)) for row in rows]
     return [
-        Link(earlier, later, np.array(matrix), score, mirror_share)
-        for (earlier, later), (matrix, score, mirror_share) in zip(pairs, results, strict=True)
+        Link(earlier, later, np.array(matrix), *rest)
+        for (earlier, later), (matrix, *rest) in zip(pairs, results, strict=True)
     ]
 
 
@@ -73,7 +75,7 @@ class _Guess(NamedTuple):
 
     matrix: np.ndarray = np.eye(2, 3)
     score: float = 0.0
-    mirror_share: float = 0.0
+    is_ambiguous: bool = False
 
 
 def _search_batch(
@@ -178,4 +180,7 @@ def _best_turn(earlier: _Thumbnail, later: _Thumbnail) -> _Guess:
         matrix = compose(matrix, np.array([[1, 0, 0], [0, -1, side - 1]]))
     matrix = compose(rotation_matrix(angle, np.full(2, (side - 1) / 2)), matrix)
     score = float(surface.max() / surface.std())
-    return _Guess(earlier.link_to(later, matrix), score, float(other_face.max() / by_angle.max()))
+    at_other_angles = by_angle[np.cos(_ANGLES - angle) < np.cos(_SAME_ANGLE)]
+    rival = max(other_face.max(), at_other_angles.max() / _RIVAL_SHARE)
+    is_ambiguous = score >= CONVINCING_SCORE and bool(rival > by_angle.max())
+    return _Guess(earlier.link_to(later, matrix), score, is_ambiguous)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ._blocks import Matches, reach_of
+from ..kernels.blocks import precisions_of, reach_of
+from ._blocks import Matches
 from ._lattice import Lattice, Pass
 
-_INDEPENDENT_PIXELS = 0.03  # of a block's, as far as its shift is concerned
 _LEAST_ERROR = 0.5  # pixels. Tissue changes between sections, however sharp the peak.
 _CLOSE = 0.25  # of the reach
 _AGREEMENT_BY_CHANCE = 0.07
@@ -15,9 +15,7 @@ _LEAST_MISFIT = 0.1  # pixels
 
 def precisions(matches: Matches, level: Pass) -> np.ndarray:
     """Return the inverse covariance of each shift, as (yy, yx, xx) in full pixels."""
-    weights = matches.weights * np.float32(_INDEPENDENT_PIXELS * (level.block / level.factor) ** 2)
-    largest = weights[..., :1] + weights[..., 2:]
-    return weights / (1 + _LEAST_ERROR**2 * largest)
+    return precisions_of(matches.weights / level.factor**2, level.block, _LEAST_ERROR)
 
 
 def agreement(matches: Matches, lattice: Lattice, level: Pass) -> tuple[np.ndarray, np.ndarray]:
@@ -27,7 +25,7 @@ def agreement(matches: Matches, lattice: Lattice, level: Pass) -> tuple[np.ndarr
     exceeds chance. Blocks that overlap would agree about noise, so those are not compared.
     """
     apart = -(-level.block * level.factor // lattice.spacing)
-    close = max(_CLOSE * reach_of(level) * level.factor, 0)
+    close = _CLOSE * reach_of(level.block) * level.factor
     has_block = matches.correlations >= 0
     has_peak = matches.correlations > 0
     compared = np.zeros(has_peak.shape[:2])

@@ -2,9 +2,79 @@
 
 import numpy as np
 from numba import njit
+from scipy import fft
 
 _LEAST_SHARE = 0.5  # of a block's taper that must have data
 _MOST_CORRELATION = 0.9  # Beyond this, real change limits a match, and not noise.
+_INDEPENDENT_PIXELS = 0.03  # of a block's, as far as its shift is concerned
+
+
+def reach_of(side: int) -> int:
+    """Return the largest shift that a block is searched for."""
+    return side // 4
+
+
+def precisions_of(weights: np.ndarray, side: int, least_error: float) -> np.ndarray:
+    """Turn the weights of peaks into inverse covariances, as (yy, yx, xx)."""
+    weights = weights * np.float32(_INDEPENDENT_PIXELS * side**2)
+    largest = weights[..., :1] + weights[..., 2:]
+    return weights / (1 + least_error**2 * largest)
+
+
+class BlockCorrelator:
+    """Finds the shifts between square blocks of one side, which are smoothed by some pixels."""
+
+    def __init__(self, side: int, smoothing: float) -> None:
+        along = np.sin(np.pi * (np.arange(side) + 0.5) / side) ** 0.5
+        self.taper = np.outer(along, along).astype(np.float32)
+        """What each block must have been multiplied by."""
+
+        # The taper's own correlation would pull each peak towards no shift.
+        own = np.correlate(along, along, "full") / (along @ along)
+        own = own[side - 1 - reach_of(side) : side + reach_of(side)]
+        self._gains = 1 / np.outer(own, own)
+        frequencies = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side))
+        self._smoothing = np.exp(-2 * (np.pi * smoothing * frequencies) ** 2).astype(np.float32)
+
+    def spectra(self, blocks: np.ndarray) -> np.ndarray:
+        """Transform and smooth some blocks, and scale each to a sum of squares of 1."""
+        side = len(self.taper)
+        values = fft.rfft2(blocks)
+        values *= self._smoothing
+        pairs = values.view(np.float32).reshape(len(values), side * (side + 2))
+        power = np.einsum("nk,nk->n", pairs, pairs) * 2 / side**2
+        power -= np.square(abs(values[:, :, 0])).sum(axis=1) / side**2  # It has no twin.
+        values *= (1 / np.sqrt(np.maximum(power, 1e-30)))[:, None, None]
+        return values
+
+    def peaks(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the rows of `find_peaks`, for the shifts from the first spectra to the second."""
+        surfaces = fft.irfft2(first.conj() * second, self.taper.shape, overwrite_x=True)
+        return find_peaks(surfaces, self._gains)
+
+
+@njit(nogil=True, cache=True)
+def sample_blocks(
+    picture: np.ndarray, centres: np.ndarray, slopes: np.ndarray, side: int
+) -> np.ndarray:
+    """Interpolate a block about each centre, through its own 2 x 2 matrix. Outside, all is NaN."""
+    height, width = picture.shape
+    middle = (side - 1) / 2
+    out = np.full((len(centres), side, side), np.nan, np.float32)
+    for index in range(len(centres)):
+        (yy, yx), (xy, xx) = slopes[index]
+        for y in range(side):
+            for x in range(side):
+                v = centres[index, 0] + yy * (y - middle) + yx * (x - middle)
+                u = centres[index, 1] + xy * (y - middle) + xx * (x - middle)
+                if 0 <= v < height - 1 and 0 <= u < width - 1:
+                    i, j = int(v), int(u)
+                    upper = picture[i, j] + (u - j) * (picture[i, j + 1] - picture[i, j])
+                    lower = picture[i + 1, j] + (u - j) * (
+                        picture[i + 1, j + 1] - picture[i + 1, j]
+                    )
+                    out[index, y, x] = upper + (v - i) * (lower - upper)
+    return out
 
 
 @njit(nogil=True, cache=True, fastmath=True)

@@ -85,6 +85,13 @@ def find_peak(
     return Peak(low + np.array([y, x]) + fraction, float(correlations[y, x]), lead)
 
 
+def black_areas(is_black: np.ndarray) -> np.ndarray:
+    """Mark black that is more than a speck, with the pixels that its edge has darkened."""
+    is_wide = is_black & np.roll(is_black, 1, axis=0)
+    is_wide &= np.roll(is_wide, 1, axis=1)
+    return ndimage.maximum_filter(is_wide, 5) if is_wide.any() else is_wide
+
+
 def _local_mean(array: np.ndarray) -> np.ndarray:
     return ndimage.uniform_filter(array, _BACKGROUND_SIDE, np.float32, mode="constant")
 

@@ -46,6 +46,7 @@ from ._stored import (
     decode_state,
     encode_offsets,
     encode_state,
+    names_digest,
     read_state,
 )
 
@@ -232,7 +233,9 @@ def _new_source(folder: Path, series: Series, job: Job) -> StoredSource:
         options = data.opening.options | options
         if "root" in options:
             options["root"] = _relative(str(options["root"]), folder)
-    return StoredSource(kind, paths, options, list(data.source.shape[:3]), list(data.origin))
+    shape = list(data.source.shape[:3])
+    names = "" if kind == "copy" else names_digest(data)
+    return StoredSource(kind, paths, options, shape, list(data.origin), names)
 
 
 def _copy(folder: Path, data: VolumeData, job: Job) -> list[str]:

@@ -12,7 +12,7 @@ from ..layouts import is_url
 from ..volume import Volume, as_volume_data
 from ._folder import holds_alignment, load_alignment, state_path
 from ._series import Series
-from ._stored import SavedAlignment, Stored
+from ._stored import SavedAlignment, Stored, names_digest
 
 Opener = Callable[..., Volume]
 """Takes the arguments of `open_volume`."""
@@ -90,6 +90,8 @@ def _change(stored: Stored, series: Series) -> str:
         return f"it is {format_shape(shape[1:])} pixels instead of {format_shape(before[1:])}"
     if list(series.data.origin) != stored.source.origin:
         return f"it begins at {series.data.origin} instead of {tuple(stored.source.origin)}"
+    if stored.source.names and names_digest(series.data) != stored.source.names:
+        return "some of its files have other names, so their order may differ"
     differs = (series.regions != stored.regions).any(axis=(1, 2))
     if differs.any():
         return f"section {differs.argmax()} has another size or place, or cannot be read"

@@ -16,8 +16,9 @@ from .. import __version__
 from .._defaults import MAX_SECTIONS, MAX_SIDE
 from .._errors import EmgradError, damaged, reading
 from .._units import format_bytes
-from ..formats import decode
+from ..formats import SCANS_FORMAT, decode, is_slice
 from ..geometry import Warp
+from ..volume import VolumeData
 
 OFFSETS_NAME = re.compile(r"offsets-[0-9a-f]{16}\.npy")
 _SOURCE_KINDS = ("volume", "scans", "copy")
@@ -65,6 +66,8 @@ class StoredSource(NamedTuple):
     """Keywords of `open_volume`."""
     shape: list[int]
     origin: list[int]
+    names: str = ""
+    """The `names_digest` of its files."""
 
 
 class Stored(NamedTuple):
@@ -73,6 +76,15 @@ class Stored(NamedTuple):
     source: StoredSource
     regions: np.ndarray
     saved: SavedAlignment
+
+
+def names_digest(data: VolumeData) -> str:
+    """Hash the names of a folder's slices, since renaming one can change their order."""
+    if not data.format.endswith((SCANS_FORMAT, " slices")):
+        return ""
+    return content_name(
+        ascii([path.name for path in data.input_paths() if is_slice(path)]).encode()
+    )
 
 
 def content_name(data: bytes) -> str:
@@ -227,7 +239,7 @@ def _decode_source(state: dict[str, Any]) -> StoredSource:
             raise _Fault(f'has an invalid option "{name}"')
     if options.get("voxel_size") is not None:
         _numbers(options, "voxel_size", (3,), lambda sizes: sizes > 0)
-    return StoredSource(kind, paths, options, shape, origin)
+    return StoredSource(kind, paths, options, shape, origin, str(record.get("names") or ""))
 
 
 def _offsets_path(path: Path, state: dict[str, Any]) -> Path | None:

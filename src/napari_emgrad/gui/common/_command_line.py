@@ -80,6 +80,8 @@ def _as_word(value: Any) -> str:
 def _path_of(data: VolumeData) -> str:
     if data.opened_from:
         return data.opened_from
+    if data.opening and len(data.opening.paths) == 1:
+        return data.opening.paths[0]
     level = archive_behind(data)
     return str(level.archive.path) if level else UNSAVED
 

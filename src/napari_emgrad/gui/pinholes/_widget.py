@@ -190,7 +190,8 @@ class PinholeWidget(Container):
         """Drop the current alignment, and open or begin that of the chosen scans."""
         self.jobs.cancel()
         if self.layers is not None:
-            QTimer.singleShot(0, self.layers.remove)  # Not within the removal of another layer.
+            # Not within the removal of another layer. Qt would not keep a bound method alive.
+            QTimer.singleShot(0, partial(PinholeLayers.remove, self.layers))
         self.editor = None
         self.layers = None
         self._show_alignment()

@@ -27,7 +27,7 @@ _ROLES_IN_VIEW = {
     PAIRS: (ALIGNED, _PARTNER, _MARKS),
 }
 _ROLE_KEY = "emgrad alignment view"
-_MARK_COLOUR = "#f0e442"
+_MARK_COLOUR = "#ff3000"
 _MARK_SIZE = 0.02  # of the frame's width
 
 
@@ -120,7 +120,6 @@ class StackLayers:
     def remove(self) -> None:
         """Remove all layers but the original."""
         self._layers.clear()
-        self.original.visible = True
 
     def _placement(self) -> dict[str, Any]:
         """Keep the original's sections at their z, so that one slider serves all layers."""

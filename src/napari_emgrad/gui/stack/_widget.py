@@ -16,6 +16,7 @@ from qtpy.QtWidgets import QFileDialog
 from ..._defaults import STACK_MODEL, STACK_MODEL_HELP, STACK_MODELS
 from ..._open import open_series
 from ...alignment import (
+    Alignment,
     Edit,
     Outcome,
     describe_section,
@@ -69,6 +70,8 @@ class StackWidget(Container):
         self.outcome: Outcome | None = None
         self.layers: StackLayers | None = None
         self._listed: list[int] = []
+        self._earlier: list[Alignment] = []
+        """The state before each correction."""
 
         self._make_controls()
         super().__init__(labels=False)
@@ -82,7 +85,7 @@ class StackWidget(Container):
             widgets=[
                 form(self.view),
                 row(self.previous_button, self.next_button, self.accept_button),
-                row(self.excluded, self.link_button),
+                row(self.excluded, self.link_button, self.undo_button),
             ],
             labels=False,
         )
@@ -111,10 +114,12 @@ class StackWidget(Container):
         self.export_button = PushButton(text="Export…", tooltip="Write the aligned volume.")
         self.jobs = JobPanel()
         self.summary = plain_label()
-        self.table = RowsView({"Section": 10, "Confidence": 12, "Finding": 12}, self._row_at)
+        self.table = RowsView({"Section": 9, "Confidence": 11, "Finding": 12}, self._row_at)
         self.view = ComboBox(label="View", choices=VIEWS, value=ALIGNED, tooltip=_VIEW_HELP)
         self.previous_button = PushButton(text="Back", tooltip="The previous doubtful link.")
-        self.next_button = PushButton(text="Next", tooltip="The next doubtful link.")
+        self.next_button = PushButton(
+            text="Next", tooltip="The next doubtful link, or else the next row."
+        )
         self.accept_button = PushButton(text="Accept", tooltip="This section lies right.")
         self.excluded = CheckBox(text="Exclude", tooltip="Leave this section out, and bridge it.")
         self.link_button = PushButton(
@@ -122,6 +127,7 @@ class StackWidget(Container):
             tooltip="Mark two or more matching places, and press this again.\n"
             "Three that are not in a line also tell whether the section is face down.",
         )
+        self.undo_button = PushButton(text="Undo", tooltip="Take the last correction back.")
         self.verdict = plain_label()
 
     def _connect(self) -> None:
@@ -136,6 +142,7 @@ class StackWidget(Container):
         self.accept_button.clicked.connect(self._accept)
         self.excluded.changed.connect(self._exclude)
         self.link_button.clicked.connect(self._set_link)
+        self.undo_button.clicked.connect(self._undo)
         self.table.chosen.connect(lambda index: self._go_to(self._listed[index]))
         self._viewer.dims.events.point.connect(self._show_section)
         add_shortcut(self.previous_button, ",", self.native)
@@ -158,7 +165,8 @@ class StackWidget(Container):
         self.jobs.cancel()
         self.jobs.show_command("")
         if self.layers is not None:
-            QTimer.singleShot(0, self.layers.remove)  # Not within the removal of another layer.
+            # Not within the removal of another layer. Qt would not keep a bound method alive.
+            QTimer.singleShot(0, partial(StackLayers.remove, self.layers))
         self.outcome = None
         self.layers = None
         if (layer := self.layer.value) is not None:
@@ -211,8 +219,9 @@ class StackWidget(Container):
     def _begin_review(self, shown: _Shown) -> None:
         outcome = shown[0]
         if self.layers is None:
-            self.layers = StackLayers(self._viewer, self.layer.value, self._show_section)
+            self.layers = StackLayers(self._viewer, self.layer.value, self._on_marks)
         self.model.value = outcome.alignment.model
+        self._earlier = []
         self._show_result(shown)
         data = outcome.series.data
         options = {"model": outcome.alignment.model, **reading_options(data)}
@@ -240,6 +249,19 @@ class StackWidget(Container):
         edit = partial(with_link_set, z=z, in_partner=in_partner, in_section=in_section)
         self._edit(edit, then=lambda: setattr(self.view, "value", OVERLAY))
 
+    def _on_marks(self) -> None:
+        self.jobs.show_message("")
+        self._show_section()
+
+    def _undo(self) -> None:
+        wanted = self._earlier[-1]
+
+        def forget_both() -> None:
+            del self._earlier[-2:]
+            self._enable_controls()
+
+        self._edit(lambda *_: wanted, then=forget_both)
+
     def _edit(self, edit: Edit, then: Callable[[], None] = lambda: None) -> None:
         earlier = self.outcome
         assert earlier is not None
@@ -249,6 +271,7 @@ class StackWidget(Container):
             return outcome, result_layers(outcome)
 
         def show(shown: _Shown) -> None:
+            self._earlier.append(earlier.alignment)
             self._show_result(shown)
             self.jobs.show_command("")  # No command repeats a correction.
             self.jobs.show_message("Saved.")
@@ -283,9 +306,8 @@ class StackWidget(Container):
         else:
             headline = self.outcome.summary.splitlines()[0]
             count = len(self._doubtful())
-            self.summary.value = (
-                f"{headline} {count} section(s) need a look." if count else headline
-            )
+            remark = f"{count} section(s) need a look." if count else "No link is in doubt."
+            self.summary.value = f"{headline} {remark}"
         self._enable_controls()
 
     def _enable_controls(self) -> None:
@@ -293,6 +315,7 @@ class StackWidget(Container):
         self.open_button.enabled = is_idle
         self.align_button.enabled = is_idle and self.layer.value is not None
         self.export_button.enabled = self._review.enabled = is_idle and self.outcome is not None
+        self.undo_button.enabled = self._review.enabled and bool(self._earlier)
         self._show_section()
 
     def _show_section(self) -> None:
@@ -305,7 +328,7 @@ class StackWidget(Container):
         if self.view.value == PAIRS:
             left, right = map(len, self.layers.marks(z))
             self.verdict.value = f"{_HOW_TO_MARK} So far: {left} and {right}."
-        self.link_button.text = "Use these places" if self.view.value == PAIRS else "Set by hand"
+        self.link_button.text = "Use places" if self.view.value == PAIRS else "Set by hand"
         if not self.jobs.busy:
             with self.excluded.changed.blocked():
                 self.excluded.value = report.status == "excluded"
@@ -330,11 +353,11 @@ class StackWidget(Container):
         return min(max(z, 0), len(self.outcome.rows) - 1)
 
     def _go_to_next(self) -> None:
-        if stops := self._doubtful():
+        if stops := self._doubtful() or self._listed:
             self._go_to(stops[bisect_right(stops, self._section_in_view()) % len(stops)])
 
     def _go_to_previous(self) -> None:
-        if stops := self._doubtful():
+        if stops := self._doubtful() or self._listed:
             self._go_to(stops[bisect_left(stops, self._section_in_view()) - 1])
 
     def _go_to(self, z: int) -> None:
