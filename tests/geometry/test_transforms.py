@@ -117,8 +117,8 @@ def test_lists_apply_in_order_and_interpolation_mixes(tmp_path, blending):
     ("transform", "message"),
     [
         (
-            {"className": "m.ThinPlateSplineTransform", "dataString": "x"},
-            "m.ThinPlateSplineTransform",
+            {"className": "m.MovingLeastSquaresTransform", "dataString": "x"},
+            "m.MovingLeastSquaresTransform",
         ),
         ({"className": AFFINE, "dataString": "1 0 0 1"}, "not the numbers of a AffineModel2D"),
         ({"className": AFFINE, "dataString": "1 2 2 4 0 0"}, "tile 1: the matrix is singular"),

@@ -2,6 +2,7 @@ from ._dispatch import PathLike, absolute, open_files, open_url
 from ._folder import find_series, natural_key, naturally, numbering_notes, open_slice, slice_details
 from ._header import THICKNESS_NOTE, encode_record, make_record
 from ._imod import IMOD_ENDINGS, PlacedPicture, encode_imod
+from ._ome_xml import OmeImage, read_ome_images
 from ._picture import Jpeg
 from ._planes import is_grey, looks_grey, opaque, sample_indices
 from ._registry import (
@@ -35,6 +36,7 @@ from ._staging import (
 )
 from ._table import FORMULA_STARTS, Numbers, column_name, encode_table, read_table, split_header
 from ._text import GrowingText, decode, spellings
+from ._tiff import read_tiff_page
 from ._zarr_writer import write_ome_zarr
 
 __all__ = [
@@ -57,6 +59,7 @@ __all__ = [
     "GrowingText",
     "Jpeg",
     "Numbers",
+    "OmeImage",
     "PaddedScans",
     "PathLike",
     "PlacedPicture",
@@ -87,8 +90,10 @@ __all__ = [
     "open_slice",
     "open_url",
     "protect_inputs",
+    "read_ome_images",
     "read_scan",
     "read_table",
+    "read_tiff_page",
     "resumable_beside",
     "sample_indices",
     "scans_data",

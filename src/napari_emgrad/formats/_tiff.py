@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from .._errors import EmgradError, damaged
+from .._errors import EmgradError, damaged, reading
 from .._units import format_shape, to_nanometres
 from ..geometry import Box, Shape
 from ..jobs import Job, remember_for_resume, run_stage
@@ -72,7 +72,7 @@ def read_tiff(request: OpenRequest) -> VolumeData:
 def read_tiff_slice(path: Path) -> Source:
     """Open a TIFF file that must hold a single picture."""
     # The OME header of one slice can describe the whole folder, and tifffile would open it all.
-    with tifffile.TiffFile(path, is_ome=False) as tiff:
+    with open_plain_tiff(path) as tiff:
         if not len(tiff.pages):
             raise damaged(path, "holds no picture, it is truncated")
         pictures = [page for page in tiff.pages if not page.aspage().is_reduced]
@@ -83,6 +83,21 @@ def read_tiff_slice(path: Path) -> Source:
                 "Open this file by itself, or move it out of the folder."
             )
         return page_source(tiff.pages.first)
+
+
+def read_tiff_page(path: Path, number: int) -> Source:
+    """Open one page of a TIFF file, whichever image its header counts it to."""
+    with reading(path), open_plain_tiff(path) as tiff:
+        try:
+            page = tiff.pages[number]
+        except IndexError:
+            raise damaged(path, f"is truncated before page {number}") from None
+        return page_source(page, f"{path}, page {number}")
+
+
+def open_plain_tiff(path: Path) -> tifffile.TiffFile:
+    """Open a file without the others that its header names."""
+    return tifffile.TiffFile(path, is_ome=False)
 
 
 def _imagej_image_count(tiff: tifffile.TiffFile) -> int:
@@ -215,20 +230,27 @@ def _details(tiff: tifffile.TiffFile, image_number: int) -> dict[str, Any]:
     ome_images = _ome_images(description) if tiff.is_ome else []
     if image_number < len(ome_images):
         image = ome_images[image_number]
-        return header_details(_ome_sizes(image), decode_record(image.findtext("{*}Description")))
+        return header_details(ome_sizes(image), decode_record(image.findtext("{*}Description")))
     return header_details(_sizes_from_tags(tiff), decode_record(description))
 
 
 def _ome_images(description: str) -> list[ElementTree.Element]:
+    root = ome_root(description)
+    return [] if root is None else root.findall("{*}Image")
+
+
+def ome_root(description: str) -> ElementTree.Element | None:
+    """Parse an OME header, or return None if that is not possible."""
     if "<!ENTITY" in description:  # Expanding entities can take any amount of memory.
-        return []
+        return None
     try:
-        return ElementTree.fromstring(description).findall("{*}Image")
+        return ElementTree.fromstring(description)
     except ElementTree.ParseError:
-        return []
+        return None
 
 
-def _ome_sizes(image: ElementTree.Element) -> AxisSizes:
+def ome_sizes(image: ElementTree.Element) -> AxisSizes:
+    """Return the voxel size of an ``Image`` element."""
     pixels = image.find("{*}Pixels")
     attributes = {} if pixels is None else pixels.attrib
     sizes = {}

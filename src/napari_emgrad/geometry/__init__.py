@@ -22,8 +22,8 @@ Direction of transforms
     backwards: from the aligned volume to the pixels of the volume that it was found for.
 
 `_boxes` has the arithmetic of boxes of voxels, and `_matrices` that of matrices. `_transforms`
-defines `Transform`, and `_imported` implements those of other programs. `_distortion` prepares any
-transform that is not affine for drawing.
+defines `Transform`, and `_imported` and `_spline` implement those of other programs. `_distortion`
+prepares any transform that is not affine for drawing.
 """
 
 import lazy_loader

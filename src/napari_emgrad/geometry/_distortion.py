@@ -12,15 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ._matrices import fit_affine
-from ._transforms import Transform
+from ._transforms import Transform, landmark_count
 
 _FIT_NODES = 17  # along each axis of the tile
+_SPLINE_FIT_NODES = 5  # fewer, since each tile may have its own spline, which is slow to apply
 _OUTLINE_NODES = 33  # along each edge
 _LEAST_FIELD_SPACING = 8  # pixels
 _MOST_FIELD_NODES = 256  # along each axis
+_COARSE_FIELD_NODES = 48
 _SPARE_PIXELS = 32.5  # a run that is cut by the tile's edge is traced to its end
 _NEWTON_STEPS = 8
 _NEWTON_TOLERANCE = 1e-3  # pixels
+_INTERPOLATION_TOLERANCE = 0.1  # pixels
 _SLOPE_STEP = 0.25  # pixels
 _STEEPEST_BEND = 0.75  # pixels per pixel; at 1 the tile could fold over
 _LEAST_SCALE = 1e-4  # what the fit may shrink any direction to
@@ -107,7 +110,8 @@ def tile_corners(size: tuple[int, int]) -> np.ndarray:
 @lru_cache(4096)
 def distortion_of(transform: Transform, size: tuple[int, int]) -> Distortion:
     """Split a transform over a tile of this height and width. Raises `NotInvertible`."""
-    axes = (np.linspace(-0.5, side - 0.5 - _SLOPE_STEP, _FIT_NODES) for side in size)
+    nodes = _SPLINE_FIT_NODES if landmark_count(transform) else _FIT_NODES
+    axes = (np.linspace(-0.5, side - 0.5 - _SLOPE_STEP, nodes) for side in size)
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
     # The comparisons are negated, so that NaN fails them.
     with np.errstate(all="ignore"):
@@ -126,11 +130,37 @@ def distortion_of(transform: Transform, size: tuple[int, int]) -> Distortion:
 
 @lru_cache(256)
 def _inverse_field(distortion: Distortion) -> InverseField:
-    """Find, by Newton's method, the point of the tile that is bent onto each node of a grid."""
+    """Find the point of the tile that is bent onto each node of a grid."""
     margin = distortion.margin + _SPARE_PIXELS
     spacing = max(_LEAST_FIELD_SPACING, (max(distortion.size) + 2 * margin) / _MOST_FIELD_NODES)
-    axes = (np.arange(-margin, side + margin + spacing, spacing) for side in distortion.size)
-    nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    axes = [np.arange(-margin, side + margin + spacing, spacing) for side in distortion.size]
+    if landmark_count(distortion.transform):
+        displacements = _solve_from_coarse_grid(distortion, axes)
+    else:
+        displacements = _solve(distortion, axes)
+    return InverseField(displacements.astype(np.float32), np.array([-margin, -margin, spacing]))
+
+
+def _solve_from_coarse_grid(distortion: Distortion, axes: list[np.ndarray]) -> np.ndarray:
+    """Do as `_solve` does, but interpolate between as few nodes as prove to be enough."""
+    from scipy.interpolate import RectBivariateSpline
+
+    count = _COARSE_FIELD_NODES
+    while count < max(map(len, axes)):
+        coarse = [np.linspace(axis[0], axis[-1], count) for axis in axes]
+        solved = np.moveaxis(_solve(distortion, coarse), -1, 0)
+        splines = [RectBivariateSpline(*coarse, component) for component in solved]
+        middles = [(axis[1:] + axis[:-1]) / 2 for axis in coarse]
+        points = _nodes(middles) + np.dstack([spline(*middles) for spline in splines])
+        if abs(points + distortion.bend(points) - _nodes(middles)).max() < _INTERPOLATION_TOLERANCE:
+            return np.dstack([spline(*axes) for spline in splines])
+        count *= 2
+    return _solve(distortion, axes)
+
+
+def _solve(distortion: Distortion, axes: list[np.ndarray]) -> np.ndarray:
+    """Return the displacements that undo the bend on a grid, by Newton's method."""
+    nodes = _nodes(axes)
     points = nodes.copy()
     for _ in range(_NEWTON_STEPS):
         bend = distortion.bend(points)
@@ -139,4 +169,8 @@ def _inverse_field(distortion: Distortion) -> InverseField:
             break
         jacobians = np.eye(2) + distortion.slopes(points, bend)
         points -= np.linalg.solve(jacobians, error[..., None])[..., 0]
-    return InverseField((points - nodes).astype(np.float32), np.array([-margin, -margin, spacing]))
+    return points - nodes
+
+
+def _nodes(axes: list[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)

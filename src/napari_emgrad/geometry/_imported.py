@@ -12,6 +12,8 @@ import numpy as np
 
 from .._errors import EmgradError
 from ._matrices import apply_matrix
+from ._spline import SPLINE_NAME, parse_spline
+from ._transforms import Transform
 
 _HIGHEST_DEGREE = 12
 _LENS_CONSTANT = 100  # the value of the constant term in a lens model
@@ -46,14 +48,16 @@ def affine(matrix: np.ndarray) -> ImportedTransform:
     return ImportedTransform("AffineModel2D", (a, b, c, d, e, f))
 
 
-def parse_transform(where: str, class_name: str, data: str) -> ImportedTransform:
+def parse_transform(where: str, class_name: str, data: str) -> Transform:
     """Read a transform from its class and the text of its numbers. Errors begin with `where`."""
     name = class_name.rpartition(".")[2]
+    if name == SPLINE_NAME:
+        return parse_spline(where, data)
     model = _AFFINE_MODELS.get(name) or _CURVED_MODELS.get(name)
     if model is None:
         raise EmgradError(
             f"{where}: has the transform {class_name}, which cannot be applied. Export the tiles "
-            "with affine, polynomial or lens transforms only."
+            "with affine, polynomial, lens or thin-plate spline transforms only."
         )
     try:
         numbers = tuple(map(float, data.replace(",", " ").split()))

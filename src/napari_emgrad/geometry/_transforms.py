@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from ._matrices import compose
+from ._spline import ThinPlateSpline
 
 
 class Transform(Protocol):
@@ -86,6 +87,15 @@ def split_affine(transform: Transform) -> tuple[Transform | None, np.ndarray]:
         matrix = compose(matrix, last)
         steps.pop()
     return None, matrix
+
+
+def landmark_count(transform: Transform) -> int:
+    """Return how many landmarks its splines have. Mapping a point takes time for each."""
+    if isinstance(transform, Chain):
+        return sum(map(landmark_count, transform.steps))
+    if isinstance(transform, Blend):
+        return landmark_count(transform.first) + landmark_count(transform.second)
+    return transform.landmark_count if isinstance(transform, ThinPlateSpline) else 0
 
 
 def _single_steps(transform: Transform) -> list[Transform]:

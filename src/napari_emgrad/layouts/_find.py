@@ -5,8 +5,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from .._errors import EmgradError, damaged, reading
-from ..formats import PARTIAL_SUFFIX, ZARR_MARKERS, is_slice, is_unfinished, is_zarr_store
+from ..formats import (
+    PARTIAL_SUFFIX,
+    TIFF_SUFFIXES,
+    ZARR_MARKERS,
+    is_slice,
+    is_unfinished,
+    is_zarr_store,
+)
 from . import (
     _atlas,
     _feabas,
@@ -14,7 +23,9 @@ from . import (
     _grid,
     _import_list,
     _maps,
+    _micro_manager,
     _multisem,
+    _ome_tiff,
     _ome_zarr,
     _render,
     _sbemimage,
@@ -43,8 +54,13 @@ LAYOUTS: tuple[Layout, ...] = (
     _maps.TILE_SET_LAYOUT,
     _grid.LAYOUT,
     _ome_zarr.LAYOUT,
+    _ome_tiff.LAYOUT,
+    _micro_manager.LAYOUT,
 )
-"""The first that finds its files wins: solved positions, then stage positions, then names."""
+"""The first that finds its files wins: solved positions, then stage positions, then names.
+
+Positions inside the pictures come late, since finding them means opening the pictures.
+"""
 
 _METADATA_ENDINGS = frozenset(ending for layout in LAYOUTS for ending in layout.endings)
 _SEARCH_DEPTH = 3
@@ -84,29 +100,31 @@ def _find(
             raise EmgradError(f"{path}: is not a folder, which a pattern needs.")
         return _Found(_grid.LAYOUT, [])
     if len(paths) > 1:
-        return _find_for_all(paths)
+        return _find_for_all(paths, options)
     for layout in may_locate:
         if layout.locate is not None and (metadata := layout.locate(path)):
             return _Found(layout, [metadata])
     if path.is_file():
-        return _find_for_file(path)
+        return _find_for_file(path, options)
     if not path.is_dir() or is_zarr_store(path) or path.suffix.lower() == ".zarr":
         return None
-    return _search(path)
+    return _search(path, options)
 
 
-def _find_for_all(paths: Sequence[Path]) -> _Found | None:
+def _find_for_all(paths: Sequence[Path], options: LayoutOptions) -> _Found | None:
     """Find a layout that takes every one of several paths."""
     zarr_stores = paths if paths[0].is_dir() else []
-    found = _first_to_claim(_listing(paths, zarr_stores))
+    found = _first_to_claim(_listing(paths, options, zarr_stores))
     return found if found and len(found.files) == len(paths) else None
 
 
-def _find_for_file(path: Path) -> _Found | None:
+def _find_for_file(path: Path, options: LayoutOptions) -> _Found | None:
     """Find the layout of one file. It is an error if the file looks like metadata and has none."""
+    if path.suffix.lower() in TIFF_SUFFIXES:  # It may hold all the tiles.
+        return _first_to_claim(_listing([path], options))
     if path.suffix.lower() not in _METADATA_ENDINGS or path.name in ZARR_MARKERS:
         return None
-    if found := _first_to_claim(_listing([path])):
+    if found := _first_to_claim(_listing([path], options)):
         return found
     for layout in LAYOUTS:
         if layout.resembles is not None and layout.resembles(path):
@@ -119,16 +137,16 @@ def _find_for_file(path: Path) -> _Found | None:
     )
 
 
-def _search(top: Path) -> _Found | None:
+def _search(top: Path, options: LayoutOptions) -> _Found | None:
     """Search a folder level by level, and stop at the first level that holds a layout."""
     level = [top]
     searched: list[Path] = []
     for depth in range(_SEARCH_DEPTH + 1):
         # A sample first, so that a large tree of something else is soon given up.
-        listing, subfolders = _list_folders(level[:_SAMPLED_FOLDERS])
+        listing, subfolders = _list_folders(level[:_SAMPLED_FOLDERS], options)
         found = _first_to_claim(listing)
         if found is not None and len(level) > _SAMPLED_FOLDERS:
-            listing, subfolders = _list_folders(level)
+            listing, subfolders = _list_folders(level, options)
             found = _first_to_claim(listing)
         searched += listing.folders
         if found is not None:
@@ -155,13 +173,16 @@ def _first_to_claim(listing: Listing) -> _Found | None:
 
 
 def _listing(
-    files: Sequence[Path], zarr_stores: Sequence[Path] = (), folders: Sequence[Path] = ()
+    files: Sequence[Path],
+    options: LayoutOptions,
+    zarr_stores: Sequence[Path] = (),
+    folders: Sequence[Path] = (),
 ) -> Listing:
     metadata = [path for path in files if path.suffix.lower() in _METADATA_ENDINGS]
-    return Listing(files, metadata, zarr_stores, folders)
+    return Listing(files, metadata, zarr_stores, folders, options)
 
 
-def _list_folders(folders: Sequence[Path]) -> tuple[Listing, list[Path]]:
+def _list_folders(folders: Sequence[Path], options: LayoutOptions) -> tuple[Listing, list[Path]]:
     """Return what the folders hold, and their subfolders that are not Zarr stores."""
     files: list[Path] = []
     zarr_stores: list[Path] = []
@@ -180,7 +201,7 @@ def _list_folders(folders: Sequence[Path]) -> tuple[Listing, list[Path]]:
                 zarr_stores.append(Path(entry.path))
             else:
                 subfolders.append(Path(entry.path))
-    return _listing(files, zarr_stores, folders), subfolders
+    return _listing(files, options, zarr_stores, folders), subfolders
 
 
 class _RereadList(TileList):
@@ -191,7 +212,7 @@ class _RereadList(TileList):
         paths: Sequence[Path],
         found: _Found,
         options: LayoutOptions,
-        grid_steps: dict[int, float],
+        grid_steps: dict[int, np.ndarray],
     ) -> None:
         path = paths[0] if len(paths) == 1 else paths[0].parent
         super().__init__(path, path if path.is_dir() else path.parent)

@@ -7,16 +7,21 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from .._errors import EmgradError
-from ..formats import is_slice, naturally
+from ..formats import is_slice, naturally, sample_indices, slice_details
 from ._layout import Layout, Listing, ParsedLayout, ReadRequest, TileSpec, matrix_at, ranks
 from ._overlap import estimate_steps
+from ._stacks import first_sections, planes_of_files
 from ._tile_list import LayoutOptions, NeedsOptions
-from ._tile_source import open_tile_at
+from ._tile_source import open_tile_at, split_plane
+from ._trim import NO_TRIM, Trim
 
 # These match Tile_001-002-, then r1-c2 or row_1_column_2, and then col2_row1.
 _CONVENTIONS = [
@@ -40,6 +45,7 @@ _FIELD_OF_PLACEHOLDER = {
 }
 _MOST_STARS = 4
 _MOST_TRIED_FOR_SIZE = 100
+_PROBED_FOR_PLANES = 3
 
 Cell = tuple[int, int]
 """Row and column."""
@@ -89,7 +95,7 @@ def select_mosaic(listing: Listing) -> list[Path]:
 def _read(request: ReadRequest) -> ParsedLayout:
     if request.options.pattern is not None:
         return _read_by_pattern(request)
-    return place_on_grid(tiles_by_convention(request.files), request)
+    return place_stacks_on_grid(tiles_by_convention(request.files), request)
 
 
 LAYOUT: Layout = Layout(name="tiles named by row and column", select=select_mosaic, read=_read)
@@ -143,7 +149,7 @@ def _read_by_pattern(request: ReadRequest) -> ParsedLayout:
     if not fields:
         raise NeedsOptions(f"{top}: holds no file named like {pattern}. Check the pattern.")
 
-    parsed = place_on_grid(_tiles_by_fields(fields, request.options), request)
+    parsed = place_stacks_on_grid(_tiles_by_fields(fields, request.options), request)
     return replace(parsed, watched=[*parsed.watched, top, *folders])
 
 
@@ -217,6 +223,53 @@ def _tiles_by_fields(
     return list(tiles.values())
 
 
+def place_stacks_on_grid(
+    tiles: Sequence[GridTile], request: ReadRequest, notes: Sequence[str] = ()
+) -> ParsedLayout:
+    """Do as `place_on_grid` does, but make a section of each plane if the files hold several."""
+    notes = list(notes)
+    probed = (tiles[index].path for index in sample_indices(len(tiles), _PROBED_FOR_PLANES))
+    unopened = [path for path in probed if not _is_one_picture(path)]
+    channel = request.options.channel
+    names = (
+        name for file in planes_of_files(unopened, channel, []).values() for name in file.values()
+    )
+    if not any(split_plane(name)[1] is not None for name in names):
+        parsed = place_on_grid(tiles, request)
+        return replace(parsed, notes=[*notes, *parsed.notes])
+
+    planes = planes_of_files([tile.path for tile in tiles], channel, notes)
+    starts = first_sections((tile.section, planes[tile.path]) for tile in tiles)
+    flat_tiles = [
+        GridTile(Path(name), starts[tile.section] + depth, tile.cell)
+        for tile in tiles
+        for depth, name in planes[tile.path].items()
+    ]
+    parsed = place_on_grid(flat_tiles, request)
+    pixel_size, thickness = _pixel_size_and_thickness(unopened[0])
+    # The files too, since a stack grows plane by plane.
+    watched = [*{path.parent for path in planes}, *planes]
+    notes += parsed.notes
+    return replace(parsed, pixel_size=pixel_size, thickness=thickness, notes=notes, watched=watched)
+
+
+def _is_one_picture(path: Path) -> bool:
+    try:
+        open_tile_at(path)
+    except EmgradError:
+        return False
+    return True
+
+
+def _pixel_size_and_thickness(path: Path) -> tuple[float | None, float | None]:
+    with suppress(EmgradError):
+        details = slice_details(path)
+        if voxel_size := details.get("voxel_size"):
+            thickness, _, width = voxel_size
+            return width, None if details["notes"] else thickness  # a note if it is a guess
+    return None, None
+
+
 def place_on_grid(
     tiles: Sequence[GridTile], request: ReadRequest, overlap: tuple[float, float] | None = None
 ) -> ParsedLayout:
@@ -230,44 +283,55 @@ def place_on_grid(
         tiles = [GridTile(tile.path, tile.section, tile.cell[::-1]) for tile in tiles]
     if options.overlap is not None:
         overlap = (options.overlap, options.overlap)
-    size = _size_of_first_readable(tiles)
+    trim = options.trim or NO_TRIM
+    size = _size_of_first_readable(tiles, trim)
 
     notes = []
     if overlap is not None:
-        steps = [side * (1 - share) for side, share in zip(size, overlap, strict=True)]
+        steps = np.diag(size * (1 - np.array(overlap)))
     else:
         by_position = {(tile.section, *tile.cell): tile.path for tile in tiles}
-        steps = estimate_steps(by_position, size, request.grid_steps)
-        along_y, along_x = (1 - abs(step) / side for step, side in zip(steps, size, strict=True))
-        notes.append(
-            "The overlap along y and x is estimated from the images as "
-            f"{along_y:.1%} and {along_x:.1%}."
-        )
+        steps = estimate_steps(by_position, size, trim, request.grid_steps)
+        notes.append(_describe_estimate(steps, size))
     if options.flip:
-        steps = [abs(step) * sign for step, sign in zip(steps, options.directions, strict=True)]
+        steps = steps * np.sign(steps.diagonal()) * options.directions
 
     folders = list({tile.path.parent for tile in tiles})
-    return ParsedLayout(_spaced(tiles, *steps), notes=notes, watched=folders, on_grid=True)
+    return ParsedLayout(_spaced(tiles, steps), notes=notes, watched=folders, on_grid=True)
 
 
-def _spaced(tiles: Sequence[GridTile], row_step: float, column_step: float) -> list[TileSpec]:
+def _describe_estimate(steps: np.ndarray, size: tuple[int, ...]) -> str:
+    along_y, along_x = 1 - abs(steps.diagonal()) / size
+    note = (
+        "The overlap along y and x is estimated from the images as "
+        f"{along_y:.1%} and {along_x:.1%}."
+    )
+    if steps[0, 1]:
+        note += f" Each row is offset by {steps[0, 1]:.0f} pixels along x."
+    if steps[1, 0]:
+        note += f" Each column is offset by {steps[1, 0]:.0f} pixels along y."
+    return note
+
+
+def _spaced(tiles: Sequence[GridTile], steps: np.ndarray) -> list[TileSpec]:
     first_row = min(tile.cell[0] for tile in tiles)
     first_column = min(tile.cell[1] for tile in tiles)
+    cells = np.array([tile.cell for tile in tiles]) - (first_row, first_column)
     specs = []
-    for tile in tiles:
-        row, column = tile.cell
-        y = round((row - first_row) * row_step, 6)
-        x = round((column - first_column) * column_step, 6)
+    for tile, (y, x) in zip(tiles, (cells @ steps).round(6).tolist(), strict=True):
         path = os.fspath(tile.path)
         specs.append(TileSpec(path, tile.section, matrix_at(y, x), where=path))
     return specs
 
 
-def _size_of_first_readable(tiles: Sequence[GridTile]) -> tuple[int, ...]:
+def _size_of_first_readable(tiles: Sequence[GridTile], trim: Trim) -> tuple[int, ...]:
+    """Return the height and width of a whole picture, of which the trim leaves something."""
     errors = []
     for tile in tiles[:_MOST_TRIED_FOR_SIZE]:
         try:
-            return open_tile_at(tile.path).shape[1:3]
+            picture = open_tile_at(tile.path)
+            trim.apply(picture)
+            return picture.shape[1:3]
         except EmgradError as error:
             errors.append(error)
     raise errors[0]

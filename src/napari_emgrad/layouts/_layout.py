@@ -24,6 +24,7 @@ class Listing:
     zarr_stores: Sequence[Path]
     folders: Sequence[Path]
     """The folders that were listed. There are none if the user named the files."""
+    options: LayoutOptions
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class ReadRequest:
     files: Sequence[Path]
     """The files that the layout recognised as its own."""
     options: LayoutOptions
-    grid_steps: dict[int, float]
+    grid_steps: dict[int, np.ndarray]
     """Kept from one reading of an acquisition to the next, by `estimate_steps`."""
 
     def only_file(self, plural: str) -> Path:

@@ -11,6 +11,7 @@ from ..geometry import whole
 from ..volume import VolumeData
 from ._tile_list import NeedsOptions
 from ._tile_source import open_tile_at
+from ._trim import Trim
 
 GridPosition = tuple[int, int, int]
 """Section, row and column."""
@@ -18,22 +19,27 @@ GridPosition = tuple[int, int, int]
 _LARGEST_MATCHED_SIDE = 1024
 _MOST_PAIRS_TRIED = 12
 _ENOUGH_MATCHES = 5
-# These two are shares of a tile.
+_FEWEST_MATCHES_TO_AVERAGE = 3
+# These are shares of a tile.
 _LARGEST_OVERLAP = 0.6
-_LARGEST_SIDEWAYS_SHIFT = 0.1
+_LARGEST_SIDEWAYS_SHIFT = 0.5
+_LARGEST_STAGE_ERROR = 0.1
 
 
 def estimate_steps(
-    tiles: Mapping[GridPosition, Path], size: tuple[int, ...], known_steps: dict[int, float]
-) -> list[float]:
-    """Return the pixels from one row to the next, and from one column to the next.
+    tiles: Mapping[GridPosition, Path],
+    size: tuple[int, ...],
+    trim: Trim,
+    known_steps: dict[int, np.ndarray],
+) -> np.ndarray:
+    """Return the (y, x) from one row to the next, and below it that from one column to the next.
 
     A step is negative if the numbers run against the picture. Each is measured once and added to
     `known_steps` under its axis, so that tiles stay where they are while more arrive.
     """
     for axis in (0, 1):
         if axis not in known_steps:
-            step = _typical_step(_neighbours(tiles, axis), axis)
+            step = _typical_step(_neighbours(tiles, axis), axis, size, trim)
             if step is not None:
                 known_steps[axis] = step
     if not known_steps:
@@ -44,8 +50,9 @@ def estimate_steps(
         )
     # An axis that could not be measured is taken to overlap as the other does.
     measured_axis = min(known_steps)
-    share = abs(known_steps[measured_axis]) / size[measured_axis]
-    return [known_steps.get(axis, share * side) for axis, side in enumerate(size)]
+    share = abs(known_steps[measured_axis][measured_axis]) / size[measured_axis]
+    straight = np.diag(size) * share
+    return np.array([known_steps.get(axis, straight[axis]) for axis in (0, 1)])
 
 
 def _neighbours(tiles: Mapping[GridPosition, Path], axis: int) -> list[tuple[Path, Path]]:
@@ -58,14 +65,16 @@ def _neighbours(tiles: Mapping[GridPosition, Path], axis: int) -> list[tuple[Pat
     return pairs
 
 
-def _typical_step(pairs: list[tuple[Path, Path]], axis: int) -> float | None:
+def _typical_step(
+    pairs: list[tuple[Path, Path]], axis: int, size: tuple[int, ...], trim: Trim
+) -> np.ndarray | None:
     """Return the median step of a sample of the pairs, among those that agree in direction."""
     if not pairs:
         return None
     steps = []
     for index in sample_indices(len(pairs), _MOST_PAIRS_TRIED):
         try:
-            step = _measure_step(*pairs[index], axis)
+            step = _measure_step(*pairs[index], axis, trim)
         except EmgradError:  # an unreadable tile is reported when the archive reads it
             continue
         if step is not None:
@@ -74,38 +83,56 @@ def _typical_step(pairs: list[tuple[Path, Path]], axis: int) -> float | None:
             break
     if not steps:
         return None
-    runs_backwards = np.median(steps) < 0
-    return float(np.median([step for step in steps if (step < 0) == runs_backwards]))
+    along, sideways = np.array(steps).T
+    agree = (along < 0) == (np.median(along) < 0)
+    typical = [np.median(along[agree]), _common_offset(sideways[agree], size[1 - axis])]
+    return np.array(typical if axis == 0 else typical[::-1])
 
 
-def _measure_step(first_path: Path, second_path: Path, axis: int) -> float | None:
-    """Match two neighbours in both orders, and return the step of the clearer match."""
-    from ..kernels.correlate import Detail, find_peak
+def _common_offset(offsets: np.ndarray, side: int) -> float:
+    """Return the sideways offset that the pairs share, or 0 if the stage's errors explain it."""
+    stage_error = _LARGEST_STAGE_ERROR * side
+    middle = float(np.quantile(offsets, 0.5, method="nearest"))
+    similar = offsets[abs(offsets - middle) <= stage_error]
+    offset = float(np.median(similar))
+    is_steady = len(similar) >= _FEWEST_MATCHES_TO_AVERAGE and abs(offset) > np.ptp(similar)
+    is_large = abs(offset) > stage_error and 2 * len(similar) > len(offsets)
+    return offset if is_large or (is_steady and abs(offset) >= 1) else 0
 
-    first, factor = _reduced_picture(first_path)
-    second, _ = _reduced_picture(second_path)
+
+def _measure_step(first_path: Path, second_path: Path, axis: int, trim: Trim) -> np.ndarray | None:
+    """Return the step between two neighbours, along the axis and then across it."""
+    first, factor = _reduced_picture(first_path, trim)
+    second, _ = _reduced_picture(second_path, trim)
     if axis == 1:
         first, second = first.T, second.T
-    strip_rows = int(_LARGEST_OVERLAP * len(first))
-    sideways = int(_LARGEST_SIDEWAYS_SHIFT * first.shape[1])
+    # A faint or repetitive overlap may stand out only in the narrower search.
+    for reach in (_LARGEST_SIDEWAYS_SHIFT, _LARGEST_STAGE_ERROR):
+        step = _clearest_step(first, second, int(reach * first.shape[1]))
+        if step is not None:
+            return factor * step
+    return None
 
-    matches = []
-    for sign, upper, lower in ((1, first, second), (-1, second, first)):
+
+def _clearest_step(first: np.ndarray, second: np.ndarray, sideways: int) -> np.ndarray | None:
+    """Match two pictures with either on top, and return the step of the clearer match."""
+    from ..kernels.correlate import Detail, find_peak
+
+    strip_rows = int(_LARGEST_OVERLAP * len(first))
+    steps_by_lead = {}
+    for sign, upper, lower in ((-1, second, first), (1, first, second)):
         bottom_strip = Detail.of(upper[-strip_rows:])
         top_strip = Detail.of(lower[:strip_rows])
         peak = find_peak(bottom_strip, top_strip, (0, -sideways), (strip_rows, sideways))
         if peak:
-            step = sign * factor * round(len(upper) - strip_rows + peak.shift[0], 1)
-            matches.append((peak.lead, step))
-    if not matches:
-        return None
-    _, clearest_step = max(matches)
-    return clearest_step
+            strip_corner = np.array([len(upper) - strip_rows, 0])
+            steps_by_lead[peak.lead] = sign * (strip_corner + peak.shift).round(1)
+    return steps_by_lead[max(steps_by_lead)] if steps_by_lead else None
 
 
-def _reduced_picture(path: Path) -> tuple[np.ndarray, float]:
+def _reduced_picture(path: Path, trim: Trim) -> tuple[np.ndarray, float]:
     """Return a tile in grey and small enough to match quickly, and the factor that it shrank by."""
-    levels = VolumeData.of(open_tile_at(path)).levels
+    levels = VolumeData.of(trim.apply(open_tile_at(path))).levels
     level = next(level for level in levels if max(level.source.shape[1:3]) <= _LARGEST_MATCHED_SIDE)
     picture = level.source.read(whole(level.source.shape))[0]
     without_alpha = np.atleast_3d(picture)[..., :3]

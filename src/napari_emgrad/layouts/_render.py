@@ -12,7 +12,8 @@ from ..geometry import Blend, Chain, Transform, affine, parse_transform, split_a
 from ._layout import Layout, ParsedLayout, ReadRequest, TileSpec, matrix_at, ranks
 from ._parse import expecting, load_json, parse_number, parse_tile_size, read_start
 from ._paths import FileLocator
-from ._tile_list import LayoutOptions, NeedsOptions
+from ._stacks import choose_channel
+from ._tile_list import LayoutOptions
 from ._tile_source import COMPUTED_MASK, file_of, is_url
 
 Json = Mapping[str, Any]
@@ -119,13 +120,7 @@ class _SpecReader:
         channels = {str(channel.get("name")): channel for channel in tile.get("channels") or ()}
         if not channels:
             return tile
-        wanted = self._options.channel
-        names = ", ".join(channels)
-        if wanted is None and len(channels) > 1:
-            self._notes.append(f"Shows the first channel of {names}. Choose with --channel.")
-        if wanted is not None and wanted not in channels:
-            raise NeedsOptions(f"{where}: has no channel {wanted}. Choose from {names}.")
-        return channels[wanted or next(iter(channels))]
+        return channels[choose_channel(list(channels), self._options.channel, where, self._notes)]
 
     def _choose_mask(self, levels: dict[int, Json], finest: int, path: Path, where: str) -> str:
         """Prefer a mask that is available, and among those the one of the level that is shown."""

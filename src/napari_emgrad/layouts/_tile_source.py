@@ -1,6 +1,7 @@
 """Opens a tile by its name, which is a picture, a plane of a stack, a URL or a computed mask.
 
 ``stack.mrc#4`` is plane 4, counted from 0. A path may go on inside a file, as for `open_volume`.
+``scan.tif/pages#4`` is page 4 of that very TIFF file, whatever its header makes of the pages.
 """
 
 import os
@@ -16,12 +17,13 @@ import numpy as np
 
 from .._defaults import MAX_SIDE
 from .._errors import EmgradError, reading
-from ..formats import ZARR_MARKERS, is_slice, open_files, open_slice
+from ..formats import TIFF_SUFFIXES, ZARR_MARKERS, is_slice, open_files, open_slice
 from ..geometry import Box
 from ..volume import ArraySource, FillingSource, Source
 
 COMPUTED_MASK = "mask://"
 """How the name of a mask starts that render describes by numbers instead of a file."""
+PAGES = "pages"
 
 _NAME_AND_PLANE = re.compile(r"(.*)#(\d{1,9})", re.DOTALL)
 _URL = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)
@@ -99,6 +101,10 @@ def open_tile(folder: Path, name: str, stamp: Stamp | None) -> Source:
     path = folder / file
     if path.suffix.lower() == ".zip":
         return _open_zipped_picture(path)
+    if plane is not None and path.name == PAGES and path.parent.suffix.lower() in TIFF_SUFFIXES:
+        from ..formats import read_tiff_page
+
+        return read_tiff_page(path.parent, plane)
     is_absent_file = stamp is None and bool(path.suffix)
     if plane is None and (is_slice(path) or is_absent_file):
         return open_slice(path)
