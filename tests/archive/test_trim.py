@@ -111,7 +111,7 @@ def test_registration_and_alignment_keep_the_trim(tmp_path):
 def test_a_trim_that_is_edited_in_the_list_shows_on_refreshing(tmp_path):
     pixels = cut(0, placed(0, 0), SIZE)
     save(tmp_path / "t.png", pixels)
-    header = "path,section,y,x,trim_top,trim_bottom\n"
+    header = "path,section,y,x,trim_top,Trim Bottom\n"
     (tmp_path / "tiles.csv").write_text(header + "t.png,0,0,0,10,0\n")
     volume = eg.open_volume(tmp_path)
     assert np.array_equal(volume[0], pixels[10:])

@@ -208,6 +208,16 @@ def test_the_dialog_asks_for_what_is_lacking_and_changes_a_layout(
     assert "{x} is unknown" in shown[2][0]
 
 
+def test_the_dialog_shows_and_returns_a_trim(viewer):
+    from napari_emgrad.gui.layers._layout_dialog import LayoutDialog
+    from napari_emgrad.layouts import LayoutOptions
+
+    dialog = LayoutDialog("", LayoutOptions(trim=(0, 60, 2, 0)))
+    assert dialog.fields["trim"].text() == "0,60,2,0"
+    dialog.fields["trim"].setText("1, 2, 3, 4")
+    assert LayoutOptions(**dialog.layout_keywords()).trim == (1, 2, 3, 4)
+
+
 def test_the_sample_grows(viewer, until):
     (layer,) = viewer.open_sample("napari-emgrad", "live_acquisition")
     first = layer.data[0].shape

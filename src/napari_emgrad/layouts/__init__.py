@@ -7,7 +7,7 @@ section and a matrix each. Metadata is only ever parsed; nothing in it is run.
 
 Start with ``_layout.py``, which says what a layout provides, and ``_import_list.py``, the shortest
 one. ``_find.py`` holds the registry, and ``_tile_list.py`` what other packages are given.
-``_parse.py``, ``_paths.py`` and ``_tile_source.py`` are helpers that all layouts share.
+``_parse.py``, ``_paths.py``, ``_stacks.py`` and ``_tile_source.py`` are helpers that layouts share.
 """
 
 import lazy_loader

@@ -116,6 +116,7 @@ class TilesCsv(TileList):
         for line in islice(lines, _MOST_LINES_BEFORE_HEADER):
             self._lines_read += 1
             separator, names = split_header(line, REQUIRED_COLUMNS)
+            names = [name.replace("trim ", "trim_") for name in names]  # as people type them
             lacking = _lacking_columns(names)
             if not lacking:
                 self._refuse_repeated_columns(names)
