@@ -10,12 +10,15 @@ import statistics
 import time
 
 import numpy as np
+import pandas as pd
 import tifffile
 from scipy import ndimage
 
 import napari_emgrad as eg
 from napari_emgrad._open import open_series
 from napari_emgrad.geometry import Warp
+from napari_emgrad.layouts import StoredDistortion, save_distortion, save_flat_field
+from napari_emgrad.register._lens import Lens
 from napari_emgrad.warping import warped_data
 
 import measure
@@ -69,6 +72,7 @@ def window(folder):
     contenders = {
         "emgrad": reader(volume.levels[0]),
         "emgrad, aligned elastically": reader(_aligned(volume).levels[0]),
+        "emgrad, lens and flat field": reader(_corrected(archive).levels[0]),
         "scipy, one tile in memory": lambda box: ndimage.affine_transform(
             in_memory, inverse, (1500, 1500), (SIDE, SIDE), order=1
         ),
@@ -98,6 +102,19 @@ def _aligned(volume):
     offsets = np.stack([10 * np.sin(x / 500), 10 * np.cos(y / 700)], axis=-1).astype("f4")
     warp = Warp(np.column_stack([turn, centre - turn @ centre]), offsets, np.array([0, 0, 128.0]))
     return eg.Volume(warped_data(open_series(volume), [warp] * volume.shape[0], volume.shape[1:]))
+
+
+def _corrected(archive):
+    """Every tile gets a barrel distortion of 30 pixels, a vignette and a gain."""
+    lens = Lens.straight((4096, 4096), 3)
+    lens.coefficients[[3, 5], 1] = lens.coefficients[[6, 4], 0] = 15
+    y, x = np.mgrid[-1:1:128j, -1:1:128j]
+    table = pd.read_csv(archive / "tiles.csv")
+    table["distortion"] = save_distortion(archive, StoredDistortion(lens.transform(), lens.size))
+    table["flat_field"] = save_flat_field(archive, 1 - 0.1 * (y**2 + x**2))
+    table["gain"] = 0.9
+    table.to_csv(archive / "corrected.csv", index=False)
+    return eg.open_volume(archive / "corrected.csv")
 
 
 def _fused_by_peer(tiles, matrices, volume):

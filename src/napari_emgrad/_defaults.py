@@ -71,9 +71,17 @@ LAYOUT_HELP = {
     "channel": "The name of the channel to show, for render or OME-TIFF tiles that have several.",
     "fetch": "Download tiles that are given by a URL.",
 }
+TILE_MODELS = ("shift", "rigid", "affine")
+TILE_MODEL = TILE_MODELS[0]
+TILE_MODEL_HELP = (
+    "How a tile may be changed: shift only moves it, rigid also turns it, and affine also "
+    "stretches it."
+)
 REGISTER_HELP = {
+    "lens": "Also estimate and correct a distortion that all tiles share.",
+    "flat_field": "Also estimate and correct a shading that all tiles share.",
     "match_brightness": "Also even out brightness and contrast between the tiles of a section.",
-    "align_sections": "Also shift each section onto the one before.",
+    "align_sections": "Also shift each section onto its neighbours.",
 }
 MAX_SHIFT_SHARE, LEAST_MAX_SHIFT = 0.15, 80
 MODELS = ("rigid", "similarity", "affine")

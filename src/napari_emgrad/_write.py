@@ -20,7 +20,7 @@ from .formats import (
     staged_job,
 )
 from .jobs import Job, Progress, RefuseHoles, on_cluster
-from .layouts import TiledSource, require_affine, write_tiles_csv
+from .layouts import TiledSource, write_tiles_csv
 from .volume import NoRoom, Volume, VolumeData, as_volume_data, remove_scratch_files
 
 _FORMAT_OF_ENDING = {
@@ -149,7 +149,7 @@ def _format_by_ending(path: Path, ends_in_slash: bool) -> str | None:
 def _largest_size(data: VolumeData, format: Format) -> int:
     """Return the most bytes that the output can take, or raise if the format cannot hold it."""
     if format is TILE_LIST:
-        require_affine(data.source.name, _as_tiles(data).placements())
+        _as_tiles(data)
         return 0
     return format.largest_size(data) if format.largest_size else data.source.nbytes
 

@@ -159,23 +159,29 @@ def test_exporting_a_deflickered_archive_asks_about_holes(
     widget = dock("Deflicker")
     widget.deflicker()
     until(lambda: widget.export_button.enabled)
-    assert [tuple(other.translate) for other in viewer.layers] == [tuple(layer.translate)] * 3
+    assert [tuple(other.translate) for other in viewer.layers[:3]] == [tuple(layer.translate)] * 3
     widget.export(tmp_path / "out.zarr")
     until(lambda: asked and not widget.jobs.busy)
     assert "t1_1_1.tif" in asked[0]
     assert (tmp_path / "out.zarr").exists() == answer
 
 
-def test_the_register_button_swaps_in_the_result_and_follows_it(
+def test_the_register_button_adds_the_result_and_follows_it(
     viewer, dock, until, tmp_path, monkeypatch
 ):
     for number, (_, _, y, x) in enumerate(CELLS):
         add(tmp_path, f"{number}.tif", 0, placed(y + 3 * (-1) ** number, x), pixels(0, y, x))
-    (layer,) = viewer.open(tmp_path, plugin="napari-emgrad")
+    viewer.open(tmp_path, plugin="napari-emgrad")
     widget, out = dock("Tile archive"), tmp_path / "out"
     monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getExistingDirectory", lambda *_: str(out))
     widget.registering.button.clicked()
-    until(lambda: layer.name == "out")
+    until(lambda: "out" in viewer.layers)
+    original, layer, lines = viewer.layers
+    assert (original.name, lines.name) == (tmp_path.name, "out seams")
+    assert len(lines.data) == widget.seams.model().rowCount() >= 4
+    widget.seams.selectRow(0)
+    middles = lines.data[:, 0] + lines.data[:, 1] / 2 + lines.translate
+    assert np.linalg.norm(middles - viewer.scene.camera.center[-2:], axis=1).min() < 0.01
     assert "overlaps agree" in widget.registering.jobs.message.value
     assert rms(layer.data[0], TRUTH[:1]) < 1
     append(out, row("../0.tif", 1, placed(0, 0))[:-2] + "\n")

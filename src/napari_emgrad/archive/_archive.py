@@ -251,7 +251,9 @@ class Archive:
             matrices, distortions = _split_distortions(tiles, rows, sizes)
             if not tiles.on_grid:
                 matrices = self._adjuster.adjusted(rows.keys, matrices, sizes, index.trim)
-            index.add(rows.keys, matrices, sizes, rows.lines, rows.tones, distortions)
+            index.add(
+                rows.keys, matrices, sizes, rows.lines, rows.tones, distortions, rows.flat_fields
+            )
 
     def _correct_sizes(self) -> None:
         """Give a new row to each tile whose file has turned out to have another size."""

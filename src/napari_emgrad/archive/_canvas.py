@@ -25,6 +25,7 @@ from ..kernels.trace import blend_in, edge_weights
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
 from ._footprint import Footprint, tile_patch
+from ._shading import corrected
 from ._trace import Trace
 
 _EVERYWHERE = np.empty((0, 0), bool)  # how `claim` is told that a tile has no mask
@@ -170,8 +171,11 @@ class Canvas:
                 "volume, or open it with --keep-colour.",
             )
         channels = list(np.moveaxis(pixels, 2, 0)) if file.source.is_colour else [pixels] * 3
-        for channel, plane in zip(channels[:3], planes, strict=False):
-            patch.sample(_apply_gain_offset(channel, placement.gain_offset, self._dtype), plane)
+        colours = corrected(
+            channels[: min(len(planes), 3)], placement, patch.corner, level, self._dtype
+        )
+        for channel, plane in zip(colours, planes, strict=False):
+            patch.sample(channel, plane)
         if len(planes) == 4:
             if len(channels) > 3:
                 alpha = channels[3]
@@ -193,16 +197,3 @@ def _group_by_tile(runs: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     group_starts = np.flatnonzero(np.diff(runs[:, 0])) + 1
     for group in np.split(runs, group_starts):
         yield int(group[0, 0]), group
-
-
-def _apply_gain_offset(
-    values: np.ndarray, gain_offset: tuple[float, float], dtype: np.dtype
-) -> np.ndarray:
-    """Return the corrected values, rounded and clipped so that `dtype` can hold them."""
-    if gain_offset == (1, 0):
-        return values
-    gain, offset = gain_offset
-    corrected = values.astype(np.result_type(dtype, np.float32)) * gain + offset
-    if dtype.kind == "f":
-        return corrected
-    return np.rint(corrected).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)

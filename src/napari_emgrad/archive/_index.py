@@ -45,6 +45,7 @@ class TileIndex:
         """What is cut from the file of every tile."""
         self._records = np.empty(0, _RECORD)
         self._distortions: dict[int, Distortion] = {}
+        self._flat_fields: dict[int, str] = {}
         self._has_masks = False
         self._latest_rows: dict[TileKey, int] = {}
         self._rows_by_section: dict[int, list[int]] = defaultdict(list)
@@ -86,10 +87,11 @@ class TileIndex:
         lines: np.ndarray,
         gain_offsets: np.ndarray | None = None,
         distortions: Mapping[int, Distortion] | None = None,
+        flat_fields: Mapping[int, str] | None = None,
     ) -> None:
         """Add rows, given as a column for each field of `Placement`.
 
-        The distortions are by position in `keys`.
+        The distortions and flat fields are by position in `keys`.
         """
         distortions = distortions or {}
         low, high = _pixel_bounds(matrices, sizes, distortions)
@@ -108,6 +110,9 @@ class TileIndex:
             new["high"][:, 1:] = high
             new["replaced_at"] = _NEVER
             self._distortions.update((first + row, item) for row, item in distortions.items())
+            self._flat_fields.update(
+                (first + row, item) for row, item in (flat_fields or {}).items()
+            )
             self._make_findable(keys, first)
             self.keys += keys
             self._has_masks = self._has_masks or any(mask for _, _, mask in keys)
@@ -122,6 +127,7 @@ class TileIndex:
             np.array([tile.line]),
             np.array([tile.gain_offset]),
             None if tile.distortion is None else {0: tile.distortion},
+            {0: tile.flat_field} if tile.flat_field else None,
         )
 
     def remove(self, row: int) -> None:
@@ -204,6 +210,7 @@ class TileIndex:
             tuple(gain_offset.tolist()),
             self._distortions.get(row),
             self.trim,
+            self._flat_fields.get(row, ""),
         )
 
     def placements(self, moment: int) -> Iterator[Placement]:
@@ -235,6 +242,10 @@ class TileIndex:
                 return False
         if self._distortion_transforms(rows) != other._distortion_transforms(other_rows):
             return False
+        if self._flat_fields or other._flat_fields:
+            own = list(map(self._flat_fields.get, rows.tolist()))
+            if own != list(map(other._flat_fields.get, other_rows.tolist())):
+                return False
         return [self.keys[row] for row in rows] == [other.keys[row] for row in other_rows]
 
     def _distortion_transforms(self, rows: np.ndarray) -> dict[int, Transform]:

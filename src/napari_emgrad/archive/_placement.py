@@ -28,6 +28,8 @@ class Placement:
     """That of the camera, which many tiles may share."""
     trim: Trim = NO_TRIM
     """What has been cut from its file. The other fields describe what is left."""
+    flat_field: str = ""
+    """The full path of a picture that the values are divided by, before the gain and offset."""
 
     @property
     def path(self) -> str:

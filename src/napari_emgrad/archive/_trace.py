@@ -122,7 +122,7 @@ class Patch:
         wanted = _reach_of_taps(trace, interpolation, own)
         if prod(extent(wanted)) > _LARGEST_PATCH:
             raise EmgradError(f"{name}: is too distorted to draw. Check its matrix.")
-        self._corner = (wanted[0].start, wanted[1].start)
+        self.corner = (wanted[0].start, wanted[1].start)
         self.pixels = _read_with_edge_repeated(read, own, wanted)
         """Indexed by y, x and any channel. Beyond the picture, its edge is repeated."""
 
@@ -132,9 +132,7 @@ class Patch:
 
         trace = self._trace
         values = channel.astype(out.dtype, copy=False)
-        resample(
-            values, self._corner, trace.runs, trace.lines, trace.left, self._interpolation, out
-        )
+        resample(values, self.corner, trace.runs, trace.lines, trace.left, self._interpolation, out)
 
 
 def _reach_of_taps(trace: Trace, interpolation: str, own: Box) -> Box:

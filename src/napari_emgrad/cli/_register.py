@@ -3,7 +3,15 @@
 import time
 from argparse import ArgumentParser, Namespace
 
-from .._defaults import LAYOUT_HELP, LEAST_MAX_SHIFT, MAX_SHIFT_SHARE, REGISTER_HELP
+from .._defaults import (
+    LAYOUT_HELP,
+    LEAST_MAX_SHIFT,
+    MAX_SHIFT_SHARE,
+    REGISTER_HELP,
+    TILE_MODEL,
+    TILE_MODEL_HELP,
+    TILE_MODELS,
+)
 from ._command import Command
 from ._console import say, show_progress, time_since
 from ._flags import (
@@ -20,8 +28,21 @@ from ._flags import (
 def add_flags(parser: ArgumentParser) -> None:
     parser.add_argument("input", metavar="ARCHIVE", help=ARCHIVE_HELP)
     parser.add_argument("output", metavar="OUT", help="The folder for the new tiles.csv.")
+    parser.add_argument(
+        "--model", choices=TILE_MODELS, default=TILE_MODEL, help=with_default(TILE_MODEL_HELP)
+    )
     for name, explanation in REGISTER_HELP.items():
         parser.add_argument(flag_for(name), action="store_true", help=explanation)
+    parser.add_argument(
+        "--lens-file",
+        metavar="FILE",
+        help=with_default("Correct the lens that an earlier run has saved in this file.", "none"),
+    )
+    parser.add_argument(
+        "--flat-field-file",
+        metavar="FILE",
+        help=with_default("Divide the tiles by this picture of an empty field.", "none"),
+    )
     parser.add_argument(
         "--max-shift",
         type=float,
@@ -45,7 +66,9 @@ def run(options: Namespace) -> None:
     start = time.monotonic()
     volume = open_quietly(options.input, sink=console_sink(), **keywords(options, *LAYOUT_HELP))
     print_notes(options.input, volume)
-    settings = keywords(options, *REGISTER_HELP, "max_shift", "overwrite")
+    settings = keywords(options, *REGISTER_HELP, "model", "max_shift", "overwrite")
+    settings["lens"] = options.lens_file or options.lens
+    settings["flat_field"] = options.flat_field_file or options.flat_field
     limits = keywords(options, "memory", "workers", "scheduler")
     with show_progress() as progress:
         result = register_archive(volume, options.output, **settings, **limits, progress=progress)
@@ -56,7 +79,8 @@ REGISTER = Command(
     name="register",
     summary="Remove the seams between tiles.",
     details="Measures how neighbouring tiles overlap, and writes corrected positions to "
-    "OUT/tiles.csv. OUT then opens like any acquisition. The tiles are not changed.",
+    "OUT/tiles.csv. OUT then opens like any acquisition. The tiles are not changed. The "
+    "report says how well the seams close, and whether a richer model would help.",
     example="emgrad register acquisition/ registered/ --match-brightness",
     add_flags=add_flags,
     run=run,

@@ -16,7 +16,7 @@ from ._boxes import (
     within,
 )
 from ._distortion import Distortion, NotInvertible, distortion_of, tile_corners
-from ._imported import affine, parse_transform
+from ._imported import affine, parse_transform, polynomial, text_of
 from ._matrices import (
     apply_matrix,
     as_complex,
@@ -61,12 +61,14 @@ __all__ = [
     "is_mirrored",
     "overlap",
     "parse_transform",
+    "polynomial",
     "range_about",
     "rectangle_corners",
     "rotation_matrix",
     "similarity_matrices",
     "spans_plane",
     "split_affine",
+    "text_of",
     "tile_corners",
     "whole",
     "whole_slices",

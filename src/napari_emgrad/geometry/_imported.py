@@ -12,7 +12,7 @@ import numpy as np
 
 from .._errors import EmgradError
 from ._matrices import apply_matrix
-from ._spline import SPLINE_NAME, parse_spline
+from ._spline import SPLINE_NAME, ThinPlateSpline, parse_spline
 from ._transforms import Transform
 
 _HIGHEST_DEGREE = 12
@@ -46,6 +46,21 @@ def affine(matrix: np.ndarray) -> ImportedTransform:
     """Return a 2 x 3 matrix as a transform."""
     (d, b, f), (c, a, e) = matrix.tolist()
     return ImportedTransform("AffineModel2D", (a, b, c, d, e, f))
+
+
+def polynomial(points: np.ndarray, targets: np.ndarray, degree: int) -> ImportedTransform:
+    """Fit a polynomial that takes some points to their targets. They should be about 1 in size."""
+    terms = _monomials(points[:, 1], points[:, 0], (degree + 1) * (degree + 2) // 2)
+    weights = np.linalg.lstsq(terms, targets[:, ::-1])[0]
+    return ImportedTransform("PolynomialTransform2D", tuple(weights.T.ravel().tolist()))
+
+
+def text_of(transform: Transform) -> str:
+    """Return the text from which `parse_transform` makes a single transform again."""
+    if isinstance(transform, ThinPlateSpline):
+        return transform.text()
+    assert isinstance(transform, ImportedTransform)
+    return " ".join(map(repr, transform.numbers))
 
 
 def parse_transform(where: str, class_name: str, data: str) -> Transform:

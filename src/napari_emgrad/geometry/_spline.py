@@ -6,7 +6,7 @@ landmarks, the affine term or ``null``, and the landmarks with their weights.
 """
 
 import zlib
-from base64 import b64decode
+from base64 import b64decode, b64encode
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,6 +44,11 @@ class ThinPlateSpline:
 
     def matrix(self) -> None:
         return None
+
+    def text(self) -> str:
+        """Undo `parse_spline`."""
+        words = (f"@{b64encode(part).decode()}" for part in (self.affine, self.landmarks))
+        return f"ThinPlateSplineR2LogR 2 {self.landmark_count} {' '.join(words)}"
 
 
 def _bending(points: np.ndarray, places: np.ndarray, weights: np.ndarray) -> np.ndarray:

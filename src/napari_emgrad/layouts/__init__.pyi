@@ -1,7 +1,14 @@
+from ._corrections import (
+    StoredDistortion,
+    flat_field_levels,
+    read_distortion,
+    save_distortion,
+    save_flat_field,
+)
 from ._find import find_tiles
 from ._tile_list import LayoutOptions, NeedsOptions, TileKey, TileList, TileRows
 from ._tile_source import COMPUTED_MASK, Stamp, file_of, is_url, open_tile, split_plane, stamp_of
-from ._tiles_csv import FILE_NAME, TiledSource, require_affine, write_tiles_csv
+from ._tiles_csv import FILE_NAME, TiledSource, write_tiles_csv
 from ._trim import NO_TRIM, TRIM_LESS, Trim
 
 __all__ = [
@@ -12,6 +19,7 @@ __all__ = [
     "LayoutOptions",
     "NeedsOptions",
     "Stamp",
+    "StoredDistortion",
     "TileKey",
     "TileList",
     "TileRows",
@@ -19,9 +27,12 @@ __all__ = [
     "Trim",
     "file_of",
     "find_tiles",
+    "flat_field_levels",
     "is_url",
     "open_tile",
-    "require_affine",
+    "read_distortion",
+    "save_distortion",
+    "save_flat_field",
     "split_plane",
     "stamp_of",
     "write_tiles_csv",

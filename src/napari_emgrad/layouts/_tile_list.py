@@ -107,6 +107,8 @@ class TileRows:
     """``(n, 2)`` gains and offsets for the tiles' values."""
     distortions: Mapping[int, Transform] = field(default_factory=dict)
     """For each row that has one, the transform that is applied before its matrix."""
+    flat_fields: Mapping[int, str] = field(default_factory=dict)
+    """For each row that has one, the full path of the picture that its values are divided by."""
     mipmaps: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
     """For each tile's path, the files that hold its halved levels."""
 

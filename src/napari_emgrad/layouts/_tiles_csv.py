@@ -16,12 +16,15 @@ import numpy as np
 from .._errors import EmgradError, reading
 from .._units import VoxelSize
 from ..formats import FORMULA_STARTS, GrowingText, Numbers, column_name, split_header
+from ..geometry import compose, invert
 from ..volume import Source
+from ._corrections import StoredDistortion, save_distortion
 from ._layout import Layout, ReadRequest
 from ._tile_list import LayoutOptions, TileKey, TileList, TileRows
 from ._tile_source import is_url
 from ._tiles_csv_columns import (
     CROP_COLUMNS,
+    FILE_COLUMNS,
     MATRIX_COLUMNS,
     NUMBER_COLUMNS,
     REQUIRED_COLUMNS,
@@ -106,6 +109,9 @@ class TilesCsv(TileList):
     def anew(self) -> "TilesCsv":
         return TilesCsv(self.path, self._options, cautious=True)
 
+    def files(self) -> list[Path]:
+        return [self.path, *self._paths.corrections_read]
+
     def notes(self) -> list[str]:
         if self._provisional_row or not self._text.unfinished.strip():
             return []
@@ -135,7 +141,7 @@ class TilesCsv(TileList):
         return False
 
     def _refuse_repeated_columns(self, names: list[str]) -> None:
-        for name in (*NUMBER_COLUMNS, "path", "mask"):
+        for name in (*NUMBER_COLUMNS, *FILE_COLUMNS):
             if names.count(name) > 1:
                 raise EmgradError(
                     f"{self.path}, line {self._lines_read}: has two columns named {name}. "
@@ -273,16 +279,6 @@ class TiledSource(Source):
         """Return the archive's `Placement` of each tile."""
 
 
-def require_affine(name: object, tiles: Iterable[Any]) -> None:
-    """Raise if any of the placements has a distortion, which a list cannot hold."""
-    for tile in tiles:
-        if tile.distortion is not None:
-            raise EmgradError(
-                f"{name}: {tile.path} has the transform {tile.distortion.name}, and a tiles.csv "
-                "holds affine ones only. Convert it to OME-Zarr instead."
-            )
-
-
 def write_tiles_csv(
     path: Path,
     home: Path,
@@ -294,7 +290,8 @@ def write_tiles_csv(
 ) -> None:
     """Write an archive's placements to `path`, for a list that will end up in the folder `home`.
 
-    The tiles' relative paths start at `folder`, and are written to start at `home`.
+    The tiles' relative paths start at `folder`, and are written to start at `home`. Their
+    distortions are saved there at once.
     """
     names = ["path", "section", "y", "x", "yy", "yx", "xy", "xx", "height", "width"]
     same_in_every_row: dict[str, Any] = {}
@@ -302,6 +299,10 @@ def write_tiles_csv(
         names.append("mask")
     if any(tile.gain_offset != (1, 0) for tile in tiles):
         names += ["gain", "offset"]
+    if any(tile.distortion for tile in tiles):
+        names.append("distortion")
+    if any(tile.flat_field for tile in tiles):
+        names.append("flat_field")
     if voxel_size:
         names += ["pixel_size", "thickness"]
         same_in_every_row |= {"pixel_size": voxel_size[2], "thickness": voxel_size[0]}
@@ -317,19 +318,33 @@ def write_tiles_csv(
     rebaser = _PathRebaser(folder, home)
     files = [rebaser.rebase(tile.path) for tile in tiles]
     masks = [rebaser.rebase(tile.mask) for tile in tiles]
+    flat_fields = {name: rebaser.rebase(name) for name in {tile.flat_field for tile in tiles}}
+    lenses = {None: ""}
+    for distortion in {tile.distortion for tile in tiles} - {None}:
+        saved = save_distortion(home, StoredDistortion(distortion.transform, distortion.size))
+        lenses[distortion] = saved.relative_to(home).as_posix()
     # With a byte order mark only if a spreadsheet needs one to show the names.
-    encoding = "utf-8" if all(map(str.isascii, chain(files, masks))) else "utf-8-sig"
+    encoding = (
+        "utf-8" if all(map(str.isascii, chain(files, masks, flat_fields.values()))) else "utf-8-sig"
+    )
     with path.open("w", newline="", encoding=encoding, errors="surrogateescape") as output:
         table = csv.DictWriter(output, names, extrasaction="ignore", lineterminator="\n")
         table.writeheader()
         for tile, file, mask in zip(tiles, files, masks, strict=True):
             status = statuses.get(tile.key) if statuses else None
             texts = {"path": file, "mask": mask, "status": status}
+            texts |= {
+                "distortion": lenses[tile.distortion],
+                "flat_field": flat_fields[tile.flat_field],
+            }
             table.writerow(_numbers_of(tile) | texts | same_in_every_row)
 
 
 def _numbers_of(tile: Any) -> dict[str, Any]:
-    matrix = (tile.matrix.ravel() + 0.0).tolist()  # adding zero turns -0.0 into 0.0
+    listed = tile.matrix
+    if tile.distortion is not None:  # The list gives the matrix that follows all of it.
+        listed = compose(listed, invert(tile.distortion.fit)).round(9)
+    matrix = (listed.ravel() + 0.0).tolist()  # adding zero turns -0.0 into 0.0
     row = dict(zip(MATRIX_COLUMNS, matrix, strict=True))
     row["section"] = tile.key[1]
     row["height"], row["width"] = tile.size

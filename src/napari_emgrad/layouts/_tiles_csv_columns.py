@@ -3,16 +3,20 @@
 import os
 import posixpath
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._defaults import MAX_SIDE
+from .._errors import EmgradError
 from ..formats import Numbers, spellings
+from ..geometry import Transform
+from ._corrections import flat_field_levels, read_distortion
 from ._paths import FileLocator
 from ._tile_list import (
     SECTION_CLIP,
@@ -26,6 +30,7 @@ from ._tile_source import is_url, split_plane
 from ._trim import Trim
 
 REQUIRED_COLUMNS = ("path", "section", "y", "x")
+FILE_COLUMNS = ("path", "mask", "distortion", "flat_field")
 MATRIX_COLUMNS = ("yy", "yx", "y", "xy", "xx", "x")
 CROP_COLUMNS = ("crop_y", "crop_x", "crop_height", "crop_width")
 TRIM_COLUMNS = tuple(f"trim_{edge}" for edge in Trim._fields)
@@ -50,6 +55,8 @@ NUMBER_COLUMNS: dict[str, float | None] = {
 _ABSOLUTE_PATH = re.compile(r"^ *([A-Za-z]:)?[\\/]", re.MULTILINE)
 _UNTIDY_SIGNS = (" ", "\t", "\r", "\\", "./", "//")
 _LARGEST_EXACT_INTEGER = 2**53
+
+Correction = TypeVar("Correction")
 
 
 class Cells(NamedTuple):
@@ -91,6 +98,9 @@ def parse_batch(
             faults.setdefault(row, cause)
     trim = _common_trim(_side_by_side(values, TRIM_COLUMNS), trim, faults)
 
+    distortions = paths.read_corrections(cells, "distortion", _distortion_in, faults)
+    flat_fields = paths.read_corrections(cells, "flat_field", _checked_flat_field, faults)
+
     count = len(cells.lines)
     sections = np.nan_to_num(values["section"]).clip(-SECTION_CLIP, SECTION_CLIP).astype(np.int64)
     masks = paths.clean(cells.columns["mask"]) if "mask" in cells.columns else [""] * count
@@ -103,6 +113,7 @@ def parse_batch(
 
     good = np.ones(count, bool)
     good[list(faults)] = False
+    new_rows = (good.cumsum() - 1).tolist()
     rows = TileRows(
         keys=list(compress(keys, good.tolist())),
         matrices=matrices[good],
@@ -110,6 +121,8 @@ def parse_batch(
         lines=np.array(cells.lines, np.int64)[good],
         faults=row_faults,
         tones=_side_by_side(values, ("gain", "offset"))[good],
+        distortions={new_rows[row]: each for row, each in distortions.items() if good[row]},
+        flat_fields={new_rows[row]: each for row, each in flat_fields.items() if good[row]},
     )
     return ParsedBatch(
         rows,
@@ -118,6 +131,15 @@ def parse_batch(
         crop=_first_crop(values, good),
         trim=trim,
     )
+
+
+def _distortion_in(path: Path) -> Transform:
+    return read_distortion(path).transform
+
+
+def _checked_flat_field(path: Path) -> str:
+    flat_field_levels(path)
+    return str(path)
 
 
 def _parse_numbers(cells: Cells, numbers: Numbers) -> tuple[dict[str, np.ndarray], dict[int, str]]:
@@ -197,6 +219,26 @@ class PathCleaner:
         self._folder = folder
         self._locator = FileLocator(options)
         self._is_folder = cache(os.path.isdir)
+        self.corrections_read: set[Path] = set()
+
+    def read_corrections(
+        self, cells: Cells, column: str, read: Callable[[Path], Correction], faults: dict[int, str]
+    ) -> dict[int, Correction]:
+        """Read each file that a column names, once. The result, like `faults`, is by row."""
+        rows_by_name = defaultdict(list)
+        for row, name in enumerate(self.clean(cells.columns.get(column, ()))):
+            if name:
+                rows_by_name[name].append(row)
+        corrections = {}
+        for name, rows in rows_by_name.items():
+            path = self._list_path.parent / name  # It stays with the list if the tiles move.
+            self.corrections_read.add(path)
+            try:
+                corrections.update(dict.fromkeys(rows, read(path)))
+            except (EmgradError, ValueError) as error:
+                for row in rows:
+                    faults.setdefault(row, f"its {column} cannot be used. {error}".rstrip("."))
+        return corrections
 
     def clean(self, cells: Sequence[str]) -> list[str]:
         """Clean a column. It is first examined as one text, since most need no work at all."""

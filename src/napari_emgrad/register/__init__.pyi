@@ -1,3 +1,5 @@
-from ._register import Registration, register_archive
+from ._register import register_archive
+from ._registration import Registration
+from ._tally import SeamRow
 
-__all__ = ["Registration", "register_archive"]
+__all__ = ["Registration", "SeamRow", "register_archive"]

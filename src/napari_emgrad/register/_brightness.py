@@ -1,94 +1,101 @@
 """Finding the gains and offsets that make neighbouring tiles agree where they overlap."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from math import floor, log2
-from typing import NamedTuple
 
 import numpy as np
 
-from ..archive import GreyPicture, Placement
-from ..jobs import Job
-from ._groups import Group, Painter, Sections, intersection, on_level, sides
-from ._neighbours import Pair, measure_neighbours
-from ._solve import fit_differences
+from ..archive import Placement
+from ._cells import Compared
+from ._solve import component_labels, fit_differences
 
-_BLOCK_SIDE = 4  # the means of blocks are compared, which leaves out most of the noise
-_LEAST_WIDTH = 24  # an overlap is drawn on the coarsest level that leaves it so many pixels wide
-_FEWEST_BLOCKS = 8
 _LEAST_CORRELATION = 0.5  # an overlap with less counts as featureless
 _FEATURELESS_WEIGHT = 0.1
+_SMALL_SHARE = 0.25
+_PULL = 0.002  # towards no change, against a seam's weight, so that errors do not add up either
 
 
-class _Comparison(NamedTuple):
-    """How two tiles show their overlap. The arrays have a value for each of them."""
-
-    means: np.ndarray
-    deviations: np.ndarray
-    correlation: float
-
-
-def with_even_brightness(painter: Painter, sections: Sections, job: Job) -> Sections:
-    """Give each tile a gain and an offset. The tiles must already be in their right positions."""
-    no_reach = dict.fromkeys(sections, 0.0)
-    comparisons = measure_neighbours(painter, sections, no_reach, _compare, job, "Comparing")
-    evened = {}
-    for z, tiles in sections.items():
-        gains, offsets = _solve_gains_offsets(len(tiles), comparisons[z])
-        evened[z] = list(map(_with_gain_offset, tiles, gains, offsets))
-    return evened
-
-
-def _compare(first: Group, second: Group, _reach: float) -> _Comparison | None:
-    """Compare the overlap of two tiles where they lie, unless it is too small."""
-    overlap = intersection(first.region, second.region)
-    width = sides(overlap).min()
-    if width < _BLOCK_SIDE:
-        return None
-    factor = 2 ** max(floor(log2(width / _LEAST_WIDTH)), 0)
-    box = on_level(overlap, factor)
-    box[1] -= sides(box) % _BLOCK_SIDE
-    blocks = np.array([_block_means(group.draw(box, factor)) for group in (first, second)])
-    blocks = blocks[:, np.isfinite(blocks).all(axis=0)]
-    if blocks.shape[1] < _FEWEST_BLOCKS:
-        return None
-    deviations = blocks.std(axis=1)
-    correlation = np.corrcoef(blocks)[0, 1] if deviations.all() else 0.0
-    return _Comparison(blocks.mean(axis=1), deviations, correlation)
-
-
-def _block_means(picture: GreyPicture) -> np.ndarray:
-    """Return the mean of each block in turn, or NaN for one that is not wholly covered."""
-    values = np.where(picture.covered, picture.brightness, np.nan)
-    height, width = values.shape
-    blocks = values.reshape(height // _BLOCK_SIDE, _BLOCK_SIDE, width // _BLOCK_SIDE, _BLOCK_SIDE)
-    return blocks.mean(axis=(1, 3), dtype=float).ravel()
-
-
-def _solve_gains_offsets(
-    tile_count: int, comparisons: Mapping[Pair, _Comparison]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the gains and the offsets, which on average change nothing."""
-    if not comparisons:
-        return np.ones(tile_count), np.zeros(tile_count)
-    edges = np.array(list(comparisons))
-    means = np.array([pair.means for pair in comparisons.values()])
-    deviations = np.array([pair.deviations for pair in comparisons.values()])
-    correlations = np.array([pair.correlation for pair in comparisons.values()])
+def with_even_brightness(section: Compared) -> list[Placement]:
+    """Give each tile a gain and an offset, which on average change nothing."""
+    tiles = section.tiles
+    if not section.overlaps:
+        return tiles
+    edges = section.edges
+    gains, offsets = np.array([tile.gain_offset for tile in tiles]).T
+    shown = [
+        overlap.means * gains[edge, None] + offsets[edge, None]
+        for overlap, edge in zip(section.overlaps, edges, strict=True)
+    ]
+    means = np.array([cells.mean(axis=1) for cells in shown])
+    deviations = np.array([overlap.deviations for overlap in section.overlaps]) * abs(gains[edges])
+    correlations = np.array([overlap.correlation for overlap in section.overlaps])
 
     # A featureless overlap says nothing about contrast, so it has a say in the offsets only.
     has_features = correlations > _LEAST_CORRELATION
-    log_ratios = np.log(deviations[has_features, :1] / deviations[has_features, 1:])
-    weights = correlations[has_features] ** 2
-    gains = np.exp(fit_differences(tile_count, edges[has_features], log_ratios, weights)[:, 0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        contrasts = np.log(section.deviations * abs(gains))
+    log_gains, _ = fit_without_adding_up(
+        section.centres,
+        contrasts,
+        edges[has_features],
+        -np.diff(np.log(deviations[has_features]))[:, 0],
+        correlations[has_features] ** 2,
+    )
+    new_gains = np.exp(log_gains)
 
     # The gains act about the overall mean, so that they leave it as it is.
     overall_mean = means.mean()
-    after_gain = gains[edges] * (means - overall_mean)
-    steps = after_gain[:, :1] - after_gain[:, 1:]
-    weights = np.where(has_features, 1, _FEATURELESS_WEIGHT)
-    offsets = fit_differences(tile_count, edges, steps, weights)[:, 0]
-    return gains, offsets + overall_mean * (1 - gains)
+    new_offsets, _ = fit_without_adding_up(
+        section.centres,
+        new_gains * (section.means * gains + offsets - overall_mean),
+        edges,
+        -np.diff(new_gains[edges] * (means - overall_mean))[:, 0],
+        np.where(has_features, 1, _FEATURELESS_WEIGHT),
+    )
+    return list(
+        map(_with_gain_offset, tiles, new_gains, new_offsets + overall_mean * (1 - new_gains))
+    )
+
+
+def fit_without_adding_up(
+    centres: np.ndarray,
+    levels: np.ndarray,
+    edges: np.ndarray,
+    steps: np.ndarray,
+    weights: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find what to add to each tile's level, so that the steps between neighbours go.
+
+    Tiles that are each brighter on their right make the same steps as tiles that get darker from
+    left to right. Only the levels of the whole tiles tell the two apart. So a slope along the
+    mosaic is removed only as far as it makes those more even. Also returns the slope that is left.
+    """
+    if not len(edges):
+        return np.zeros(len(centres)), np.zeros(2)
+    labels = component_labels(len(centres), edges)
+    middles = np.column_stack([np.bincount(labels, along) for along in centres.T])
+    places = centres - (middles / np.bincount(labels)[:, None])[labels]
+
+    wanted = _slope(places, fit_differences(len(centres), edges, steps[:, None], weights)[:, 0])
+    is_known = np.isfinite(levels)
+    levelling = -_slope(places[is_known], levels[is_known])
+    allowed = np.clip(levelling, np.minimum(wanted, 0), np.maximum(wanted, 0))
+    # One cause is likelier than two, and the tissue's own trend explains a small rest.
+    allowed = np.where(abs(allowed) < _SMALL_SHARE * abs(wanted), 0, allowed)
+    allowed = np.where(abs(wanted - allowed) < _SMALL_SHARE * abs(wanted), wanted, allowed)
+    rest = steps - (places[edges[:, 1]] - places[edges[:, 0]]) @ wanted
+    changes = fit_differences(len(centres), edges, rest[:, None], weights, _PULL)[:, 0]
+    return changes + places @ allowed, wanted - allowed
+
+
+def _slope(places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Fit a plane. Across a single row, where only the stage's error varies, it has no slope."""
+    if not len(values):
+        return np.zeros(2)
+    steps = places - places.mean(axis=0)
+    spreads = steps.std(axis=0)
+    # A row of many tiles is far longer than two rows are wide, so the test is lenient.
+    steps[:, spreads < 0.1 * spreads.max() / np.sqrt(len(values))] = 0
+    return np.linalg.lstsq(steps, values - values.mean())[0]
 
 
 def _with_gain_offset(tile: Placement, gain: float, offset: float) -> Placement:

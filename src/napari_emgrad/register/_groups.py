@@ -7,9 +7,13 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from scipy import ndimage
 
 from ..archive import Archive, GreyPicture, Placement, Snapshot, Stitcher, Style
 from ..jobs import Job, Logged, ReadEvent, ReadLog, TileLeftOut, run_stage
+from ..kernels.correlate import black_areas
+
+_BLACK = 0.02  # of the median, since a JPEG's black is not quite 0
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -51,6 +55,21 @@ def shifted(tile: Placement, shift: np.ndarray) -> Placement:
     return replace(tile, matrix=matrix)
 
 
+def _black_frame(picture: GreyPicture) -> np.ndarray:
+    """Mark the black that an earlier correction has left around a tile."""
+    values = picture.brightness
+    sample = values[::7, ::7][picture.covered[::7, ::7]]
+    typical = float(np.median(sample)) if sample.size else 0.0
+    is_black = (abs(values) <= _BLACK * typical) & picture.covered
+    if not is_black.any():
+        return is_black
+    # A frame may be only a line, or be so wide that it passes for a black background.
+    is_empty = is_black | ~picture.covered
+    is_line = is_black & (is_empty.all(axis=0) | is_empty.all(axis=1)[:, None])
+    is_frame = ndimage.maximum_filter(is_line, 5)
+    return is_frame | black_areas(is_black) if typical > 0 else is_frame
+
+
 class Painter:
     """Draws chosen tiles of one snapshot, and adds those that it has to leave out to its `log`."""
 
@@ -58,6 +77,7 @@ class Painter:
         self._archive = archive
         self._snapshot = snapshot
         self.log: ReadLog = []
+        self.origin = np.array(snapshot.origin[1:])
         self.name = str(archive.path)
         self.largest_decode = archive.files.largest_decode
 
@@ -69,15 +89,24 @@ class Painter:
 
     def regions(self, tiles: Sequence[Placement]) -> np.ndarray:
         """Return the region of the volume that each tile lies in."""
-        origin = np.array(self._snapshot.origin[1:])
         # An outline counts from the centre of a pixel, and a region from its corner.
-        outlines = [tile.outline() + 0.5 - origin for tile in tiles]
+        outlines = [tile.outline() + 0.5 - self.origin for tile in tiles]
         return np.array([(points.min(axis=0), points.max(axis=0)) for points in outlines])
 
     def draw(self, tiles: Sequence[Placement], region: Region, factor: int) -> GreyPicture:
         """Draw a region of the level reduced by `factor`, given in that level's pixels."""
         stitcher = Stitcher(self._archive, self._snapshot, factor, Style(), self._log_hole)
         return stitcher.draw_only((slice(0, 1), *as_slices(region)), tiles)
+
+    def draw_unplaced(self, tile: Placement, region: Region, factor: int) -> np.ndarray:
+        """Do as `draw_untoned` does, in the tile's own pixels."""
+        at_origin = replace(tile, matrix=np.column_stack([np.eye(2), self.origin]))
+        return self.draw_untoned(at_origin, region, factor)
+
+    def draw_untoned(self, tile: Placement, region: Region, factor: int) -> np.ndarray:
+        """Draw one tile without its gain and offset. A gap or a black frame is NaN."""
+        picture = self.draw([replace(tile, gain_offset=(1, 0))], region, factor)
+        return np.where(picture.covered & ~_black_frame(picture), picture.brightness, np.nan)
 
     def run_stage(
         self,
@@ -114,10 +143,11 @@ class Group:
         self.region = enclosing(self._tile_regions)
 
     def draw(self, region: Region, factor: int) -> GreyPicture:
-        """Draw a region of the level reduced by `factor`, given in that level's pixels."""
+        """Draw a region of the level reduced by `factor`, in its pixels, without black frames."""
         start, stop = region * factor
         tile_starts = self._tile_regions[:, 0]
         tile_stops = self._tile_regions[:, 1]
         touches = ((tile_stops > start) & (tile_starts < stop)).all(axis=1)
         chosen = [self._tiles[index] for index in np.flatnonzero(touches).tolist()]
-        return self._painter.draw(chosen, region, factor)
+        picture = self._painter.draw(chosen, region, factor)
+        return picture._replace(covered=picture.covered & ~_black_frame(picture))

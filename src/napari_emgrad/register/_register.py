@@ -1,9 +1,8 @@
 """`register_archive`: from stage positions to a ``tiles.csv`` without seams."""
 
 import os
-from collections import defaultdict
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from itertools import chain
 from math import inf
 from numbers import Real
@@ -12,76 +11,38 @@ from typing import Any
 
 import numpy as np
 
+from .._defaults import TILE_MODEL, TILE_MODELS
 from .._errors import EmgradError
 from .._open import open_volume
-from .._units import count_and_list
 from ..archive import ArchiveLevel, Placement, archive_behind
 from ..formats import PathLike, absolute, check_destination, staged
 from ..jobs import Job, Progress, on_cluster
-from ..layouts import FILE_NAME, TileKey, require_affine, write_tiles_csv
+from ..layouts import (
+    FILE_NAME,
+    StoredDistortion,
+    flat_field_levels,
+    save_distortion,
+    write_tiles_csv,
+)
 from ..volume import VolumeData, as_volume_data
-from ._brightness import with_even_brightness
 from ._groups import Painter, Sections
-from ._positions import SolvedSection, solve_positions
+from ._lens import with_saved_lens
+from ._mosaics import mosaics_of
+from ._positions import Placed, place_tiles
+from ._registration import Registration
 from ._sections import aligned_sections
+from ._tones import Toned, with_even_tones, with_flat_field
 
 _MATCHING_BYTES = 200_000_000  # at most, for the Fourier transforms of the largest search
 _BYTES_PER_ROW = 300  # of the new list
 
 
-@dataclass(frozen=True)
-class Registration:
-    """What `register_archive` wrote, and how well the tiles agree. Print it for a summary.
-
-    Parameters
-    ----------
-    path : pathlib.Path
-        The new ``tiles.csv``, which `open_volume` opens.
-    unmatched : list of str
-        The paths of the tiles that no overlap could place. They keep their stage position, apart
-        from any error of the stage's scale or angle that the other tiles reveal.
-    unaligned : list of int
-        The sections that could not be matched to an earlier one with confidence. It is empty unless
-        ``align_sections`` was asked for.
-    misfit : float
-        How far the matches that were kept disagree with the new positions: the root mean square,
-        in pixels.
-    matches : int
-        The number of overlaps that were matched and kept.
-    rejected : int
-        The number of matches that were dropped for disagreeing with the others.
-
-    Examples
-    --------
-    >>> import napari_emgrad as eg
-    >>> eg.simulate_archive("acquisition", sections=1, grid=(2, 2), tile_size=256)
-    >>> result = eg.register_archive("acquisition", "registered")
-    >>> result.path.name, result.unmatched
-    ('tiles.csv', [])
-    """
-
-    path: Path
-    unmatched: list[str]
-    unaligned: list[int]
-    misfit: float
-    matches: int
-    rejected: int
-
-    def __str__(self) -> str:
-        lines = [
-            f"{self.matches} overlaps agree to {self.misfit:.2f} px RMS; {self.rejected} rejected."
-        ]
-        if self.unmatched:
-            lines.append(count_and_list(self.unmatched, "tile(s) keep their stage position"))
-        if self.unaligned:
-            description = "section(s) could not be aligned to the one before"
-            lines.append(count_and_list(self.unaligned, description))
-        return "\n".join(lines)
-
-
 def register_archive(
     archive: Any,
     path: PathLike,
+    model: str = TILE_MODEL,
+    lens: bool | PathLike = False,
+    flat_field: bool | PathLike = False,
     *,
     max_shift: float | None = None,
     match_brightness: bool = False,
@@ -94,20 +55,30 @@ def register_archive(
 ) -> Registration:
     """Remove the seams between an archive's tiles, by correcting their positions.
 
-    This measures how neighbouring tiles overlap, solves for all shifts of a section together, and
-    writes the new positions to a ``tiles.csv``. The tiles are not changed, and no pixels are
-    written. Tiles are only shifted, never turned, and each section stays where it was on average.
+    This matches many small blocks where neighbouring tiles overlap, solves for all tiles of a
+    section together, and writes the new positions to a ``tiles.csv``. The tiles are not changed,
+    and no pixels are written. Each section keeps its mean position and size. A z-stack moves as
+    one. Print the result to see how well the seams close, and whether a richer model would help.
 
     Parameters
     ----------
     archive : Volume or path
-        A tile archive whose transforms are affine. To give layout options, open it with
-        `open_volume` first.
+        A tile archive. To give layout options, open it with `open_volume` first.
     path : path
         The folder for the new ``tiles.csv``, or the list's own path if that ends in ``.csv``.
+    model : {"shift", "rigid", "affine"}, default "shift"
+        How a tile may be changed. "shift" only moves it, "rigid" also turns it, and "affine" also
+        stretches it. Where a simpler model fits as well, that is used.
+    lens : bool or path, default False
+        Estimate and correct a distortion that all tiles share, or correct the one in this file,
+        which an earlier registration has saved. It comes after any distortion that the tiles have.
+    flat_field : bool or path, default False
+        Estimate and correct a shading that all tiles share, or divide them by this picture of an
+        empty field.
     max_shift : float, optional
         The largest error between two neighbours to search for, in pixels along each axis. By
-        default 15% of a tile, raised to 80 pixels, but no more than half of a tile.
+        default 15% of a tile, raised to 80 pixels, but no more than half of a tile. Unless it
+        is given, positions that prove flipped, swapped or in another unit are mended.
     match_brightness : bool, default False
         Also give each tile a gain and an offset that make it agree with its neighbours.
     align_sections : bool, default False
@@ -132,7 +103,7 @@ def register_archive(
     Raises
     ------
     EmgradError
-        If the input is not a tile archive or has a transform that is not affine, or if the list
+        If the input is not a tile archive, if a lens or flat field cannot be used, or if the list
         may not be written at `path`.
 
     Warns
@@ -153,15 +124,26 @@ def register_archive(
     """
     if max_shift is not None and not (isinstance(max_shift, Real) and 1 <= float(max_shift) < inf):
         raise EmgradError(f"max_shift must be a number of pixels from 1 up, not {max_shift!r}.")
+    if model not in TILE_MODELS:
+        raise EmgradError(f"Unknown model {model!r}. Choose from {', '.join(TILE_MODELS)}.")
+    lens_file = _file_given("lens", lens)
+    flat_file = _file_given("flat_field", flat_field)
     data, level = _as_archive(archive)
-    sections = _by_section(level.snapshot.placements())
-    require_affine(data.source.name, _all_tiles(sections))
+    tiles = list(level.snapshot.placements())
+    if lens_file:
+        tiles = with_saved_lens(tiles, lens_file)
+    sections = _by_section(tiles)
+    if flat_file:
+        flat_field_levels(flat_file)  # This fails now if it cannot be read.
+        sections = with_flat_field(sections, flat_file)
     (destination,) = absolute(path)
     if destination.suffix.lower() != ".csv":
         destination /= FILE_NAME
+    home = destination.parent
     inputs = list(data.input_paths())
-    size = _BYTES_PER_ROW * sum(map(len, sections.values()))
-    check_destination(destination, inputs, size, folder=False, overwrite=overwrite)
+    check_destination(
+        destination, inputs, _BYTES_PER_ROW * len(tiles), folder=False, overwrite=overwrite
+    )
 
     local_job = Job(memory, workers, progress)
     painter = Painter(level.archive, level.snapshot)
@@ -172,27 +154,50 @@ def register_archive(
         bytes_per_task = _MATCHING_BYTES + level.archive.files.largest_decode
         job = full_job.with_at_most(workers=max(full_job.free_bytes // bytes_per_task, 1))
 
-        solved = solve_positions(painter, sections, max_shift, job)
-        sections = {z: section.tiles for z, section in solved.items()}
-        if match_brightness:
-            sections = with_even_brightness(painter, sections, job)
+        finds_lens = bool(lens) and not lens_file
+        placed = place_tiles(painter, mosaics_of(sections), model, finds_lens, max_shift, job)
+        order = {tile.key: index for index, tile in enumerate(tiles)}
+        sections = _by_section(sorted(placed.tiles, key=lambda tile: order[tile.key]))
+        toned = Toned(sections, None, [])
+        finds_flat_field = bool(flat_field) and not flat_file
+        if match_brightness or finds_flat_field:
+            toned = with_even_tones(
+                painter, sections, match_brightness, finds_flat_field, home, job
+            )
+        sections = toned.sections
         unaligned: list[int] = []
         if align_sections:
             sections, unaligned = aligned_sections(painter, sections, full_job)
+            placed.tally.move_sections(
+                {z: (sections[z][0].matrix - toned.sections[z][0].matrix)[:, 2] for z in sections}
+            )
 
-        statuses = _statuses(solved.values())
         write_tiles_csv(
             staging,
-            destination.parent,
-            _all_tiles(sections),
+            home,
+            list(chain.from_iterable(sections.values())),
             level.archive.files.folder,
             data.voxel_size,
-            statuses,
+            placed.tally.statuses,
             level.snapshot.crop,
         )
+        saved_lens = None
+        if placed.lens is not None:
+            saved_lens = save_distortion(home, StoredDistortion(placed.lens, placed.lens_size))
         # Something may have appeared there while the job ran.
         check_destination(destination, inputs, 0, folder=False, overwrite=overwrite)
-    return _summary(destination, solved.values(), statuses, unaligned)
+    return _summary(destination, placed, toned, unaligned, saved_lens)
+
+
+def _file_given(name: str, value: Any) -> Path | None:
+    """Return the path of an option that is either a yes or no, or a file."""
+    if isinstance(value, str | os.PathLike):
+        return absolute(value)[0]
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise EmgradError(
+            f"{name} must be True, False or the path of a file, not a {type(value).__name__}."
+        )
+    return None
 
 
 def _as_archive(archive: Any) -> tuple[VolumeData, ArchiveLevel]:
@@ -211,36 +216,22 @@ def _by_section(tiles: Iterable[Placement]) -> Sections:
     return dict(sorted(sections.items()))
 
 
-def _all_tiles(sections: Sections) -> list[Placement]:
-    return list(chain.from_iterable(sections.values()))
-
-
-def _statuses(solved: Iterable[SolvedSection]) -> dict[TileKey, str]:
-    """Return what the new list says of each tile in its ``status`` column."""
-    statuses = {}
-    for section in solved:
-        for tile, is_matched in zip(section.tiles, section.is_matched, strict=True):
-            if is_matched:
-                statuses[tile.key] = "matched"
-            elif len(section.tiles) == 1:
-                statuses[tile.key] = "alone"
-            else:
-                statuses[tile.key] = "unmatched"
-    return statuses
-
-
 def _summary(
-    path: Path,
-    solved: Collection[SolvedSection],
-    statuses: dict[TileKey, str],
-    unaligned: list[int],
+    path: Path, placed: Placed, toned: Toned, unaligned: list[int], lens: Path | None
 ) -> Registration:
-    misfits = np.concatenate([section.misfits for section in solved])
+    tally = placed.tally
+    counts = Counter(seam.status for seam in tally.seams)
     return Registration(
         path=path,
-        unmatched=[name for (name, _, _), status in statuses.items() if status == "unmatched"],
+        unmatched=[key[0] for key, status in tally.statuses.items() if status == "unmatched"],
         unaligned=unaligned,
-        misfit=float(np.sqrt(np.mean(misfits**2))) if len(misfits) else 0.0,
-        matches=len(misfits),
-        rejected=sum(section.rejected for section in solved),
+        misfit=tally.after.rms,
+        matches=counts["matched"],
+        rejected=counts["rejected"],
+        failed=counts["failed"],
+        loose_groups=tally.loose_groups.total(),
+        lens=lens,
+        flat_field=toned.flat_field,
+        notes=(*placed.notes, *toned.notes),
+        tally=tally,
     )

@@ -41,9 +41,16 @@ def component_labels(node_count: int, edges: np.ndarray) -> np.ndarray:
 
 
 def fit_differences(
-    node_count: int, edges: np.ndarray, differences: np.ndarray, weights: np.ndarray
+    node_count: int,
+    edges: np.ndarray,
+    differences: np.ndarray,
+    weights: np.ndarray,
+    pull: float = 0,
 ) -> np.ndarray:
-    """Fit each column of `differences` by weighted least squares. Components have a mean of 0."""
+    """Fit each column of `differences` by weighted least squares. Components have a mean of 0.
+
+    Each value is also drawn towards 0, with the weight `pull`.
+    """
     # This matrix takes the values of the nodes to their differences along the edges.
     rows = np.repeat(np.arange(len(edges)), 2)
     signs = np.tile([-1.0, 1.0], len(edges))
@@ -52,8 +59,8 @@ def fit_differences(
     # Differences leave a constant open in each component, so its first node is tied to zero.
     labels = component_labels(node_count, edges)
     _, first_nodes = np.unique(labels, return_index=True)
-    ties = np.zeros(node_count)
-    ties[first_nodes] = 1
+    ties = np.full(node_count, float(pull))
+    ties[first_nodes] = pull or 1
 
     weighted = incidence.T @ sparse.diags_array(weights)
     normal_matrix = weighted @ incidence + sparse.diags_array(ties)

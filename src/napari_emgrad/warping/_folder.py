@@ -29,7 +29,6 @@ from ..formats import (
     protect_inputs,
     staged,
     write_atomically,
-    write_ome_zarr,
 )
 from ..jobs import Job
 from ..layouts import is_url
@@ -240,6 +239,8 @@ def _new_source(folder: Path, series: Series, job: Job) -> StoredSource:
 
 def _copy(folder: Path, data: VolumeData, job: Job) -> list[str]:
     """Write a volume and the mask of any gaps, and return their names."""
+    from ..formats import write_ome_zarr  # zarr is slow to import
+
     copies = {"source": data}
     if data.uncovered:
         copies["gaps"] = replace(data, source=data.uncovered[0].source, steps=())

@@ -1,19 +1,20 @@
 """The part of the Tile archive widget that registers its tiles."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from magicgui.widgets import CheckBox, Container, PushButton
+from magicgui.widgets import CheckBox, ComboBox, Container, PushButton
 from qtpy.QtWidgets import QFileDialog
 
-from ..._defaults import REGISTER_HELP
+from ..._defaults import REGISTER_HELP, TILE_MODEL_HELP, TILE_MODELS
 from ..._open import open_quietly
 from ...archive import archive_behind
 from ...jobs import Progress
 from ...layouts import FILE_NAME
 from ...volume import Volume, VolumeData, as_volume_data
-from ..common import JobPanel, command_line, confirm, layout_options, notifications
+from ..common import JobPanel, command_line, confirm, layout_options, notifications, row
 from ..layers import display_levels
 from ._poller import Update
 
@@ -21,13 +22,13 @@ from ._poller import Update
 class RegisterPanel(Container):
     """Registers the archive that `chosen_data` returns.
 
-    `on_registered` is called with that archive, and with the registered one that should replace it.
+    `on_registered` is called with that archive, with the registered one, and with its seams.
     """
 
     def __init__(
         self,
         chosen_data: Callable[[], VolumeData | None],
-        on_registered: Callable[[VolumeData, Update], None],
+        on_registered: Callable[[VolumeData, Update, list[Any]], None],
     ) -> None:
         self._chosen_data = chosen_data
         self._on_registered = on_registered
@@ -35,9 +36,12 @@ class RegisterPanel(Container):
             name: CheckBox(text=name.replace("_", " ").capitalize(), tooltip=text)
             for name, text in REGISTER_HELP.items()
         }
+        self.model = ComboBox(choices=TILE_MODELS, tooltip=TILE_MODEL_HELP)
         self.button = PushButton(text="Register…", tooltip="Refine the tiles' positions.")
         self.jobs = JobPanel()
-        super().__init__(widgets=[*self.settings.values(), self.button, self.jobs], labels=False)
+        boxes = list(self.settings.values())
+        rows = [row(*boxes[:2]), row(*boxes[2:]), row(self.model, self.button)]
+        super().__init__(widgets=[*rows, self.jobs], labels=False)
         self.margins = (0, 0, 0, 0)
         self.button.clicked.connect(self._ask_and_register)
         self.jobs.busy_changed.connect(self._update_button)
@@ -49,6 +53,7 @@ class RegisterPanel(Container):
         if data is None or level is None:
             return
         settings: Any = {name: box.value for name, box in self.settings.items()}
+        settings["model"] = self.model.value
         opening_options: Any = vars(level.style) | {"fetch": level.archive.options.fetch}
 
         def work(progress: Progress) -> tuple[Any, Update]:
@@ -64,8 +69,9 @@ class RegisterPanel(Container):
 
         def show(outcome: tuple[Any, Update]) -> None:
             registration, update = outcome
-            self.jobs.show_message(f"Wrote {registration.path}. {registration}")
-            self._on_registered(data, update)
+            # The files' long names are for the command line.
+            self.jobs.show_message(str(replace(registration, lens=None, flat_field=None)))
+            self._on_registered(data, update, registration.tally.seams)
 
         self.jobs.start(work, show)
         options = settings | layout_options(data)

@@ -15,10 +15,18 @@ from ...archive import ArchiveLevel, Style, archive_behind
 from ...layouts import LayoutOptions
 from ...volume import VolumeData
 from ..common import LayerBox, command_line, form, layout_options, plain_label, row, stop_all
-from ..layers import ask_and_open, make_removal_safe, opened_data, replace_levels
+from ..layers import (
+    ask_and_open,
+    make_removal_safe,
+    move_corner,
+    opened_data,
+    placed_like,
+    replace_levels,
+)
 from ._outlines import MOST_OUTLINES, Outlines
 from ._poller import ArchivePoller, Update
 from ._register_panel import RegisterPanel
+from ._seams import SeamsView
 
 _TICK_MILLISECONDS = 200
 _MOST_PROBLEMS_LISTED = 100
@@ -54,6 +62,7 @@ class ArchiveWidget(Container):
         super().__init__(
             widgets=[buttons, settings, self.message, self.registering, self.problems], labels=False
         )
+        self.native.layout().addWidget(self.seams, 1)
         self.native.layout().addStretch()
 
         self.open_button.clicked.connect(lambda: self._ask_and_open("", LayoutOptions()))
@@ -90,6 +99,7 @@ class ArchiveWidget(Container):
         self.counts = {name: plain_label(name) for name in _COUNTS}
         self.message = plain_label()
         self.registering = RegisterPanel(self._chosen_data, self._show_registered)
+        self.seams = SeamsView(self._viewer)
         self.problems = TextEdit()
         self.problems.read_only = True
 
@@ -121,15 +131,23 @@ class ArchiveWidget(Container):
             self._viewer.layers.remove(layer)
             self._viewer.reset_view()
 
-    def _show_registered(self, original: VolumeData, registered: Update) -> None:
-        """Show a registered archive in place of its original, if that is still open."""
+    def _show_registered(self, original: VolumeData, registered: Update, seams: list[Any]) -> None:
+        """Lay a registered archive over its original, which stays for comparison."""
         original_level = archive_behind(original)
         for layer in self._viewer.layers:
             level = _archive_level(layer)
             if level and original_level and level.archive is original_level.archive:
-                updated = self._update_layer(layer, registered)
-                updated.name = registered.data.name
-                self._followed = None  # The next tick then follows the new archive.
+                data = registered.data
+                options = placed_like(layer) | {"contrast_limits": layer.contrast_limits}
+                options |= {"name": data.name, "rgb": data.source.is_colour}
+                new = self._viewer.add_image(
+                    registered.levels, multiscale=True, cache=False, **options
+                )
+                origin = level.snapshot.origin
+                move_corner(new, layer.data_to_world(np.subtract(data.origin, origin)))
+                make_removal_safe(self._viewer, new)
+                self.layer.choose_new(new)
+                self.seams.show_seams(new, seams)
                 return
 
     def _tick(self) -> None:
