@@ -88,9 +88,9 @@ def stackreg(sections, model):
 
 def sift(sections, model):
     def features(section):
-        finder = SIFT(upsampling=1)
+        finder = SIFT(upsampling=1 if min(section.shape) > 200 else 2)
         try:
-            finder.detect_and_extract(section / 255)
+            finder.detect_and_extract((section - section.min()) / (np.ptp(section) or 1))
         except RuntimeError:  # It found none.
             return None
         return finder

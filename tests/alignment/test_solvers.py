@@ -9,6 +9,7 @@ from napari_emgrad.alignment._elastic import solve_elastic
 from napari_emgrad.alignment._lattice import Lattice
 from napari_emgrad.alignment._linear import solve_linear
 from napari_emgrad.alignment._report import strain_of
+from napari_emgrad.alignment._survey import padding_value
 from napari_emgrad.geometry import Warp, apply_matrix, rotation_matrix
 from napari_emgrad.kernels.blocks import cut_blocks, find_peaks, turned
 from napari_emgrad.kernels.elastic import add_match_forces, add_shape_forces
@@ -51,6 +52,14 @@ def test_the_peak_of_a_paraboloid_is_found_with_its_curvature(y, x, skew):
     peak = find_peaks(surface[None].astype(np.float32), np.ones((11, 11)))[0]
     np.testing.assert_allclose(peak[:2], (y, x), atol=1e-3)
     np.testing.assert_allclose(peak[2:5] / peak[2], (1, skew, 2), atol=1e-3)
+
+
+@given(st.floats(0, 90))
+def test_white_is_padding_round_a_rectangle_and_glass_round_an_oval(degrees):
+    points = np.moveaxis(np.indices((90, 90)), 0, -1) - 45
+    along = abs(points @ rotation_matrix(np.radians(degrees), np.zeros(2))[:, :2]) / (25, 38)
+    assert padding_value(np.where(along.max(axis=2) < 1, 100.0, 255)) == 255
+    assert padding_value(np.where(np.linalg.norm(along, axis=2) < 1, 100.0, 255)) is None
 
 
 def energy(field, weights, stiffness, bending):

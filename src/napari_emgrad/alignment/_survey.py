@@ -7,7 +7,9 @@ from scipy.spatial import ConvexHull
 _LEAST_BORDER_SHARE = 0.1  # that padding takes up
 _LEAST_SHARE_BESIDE_PADDING = 0.2
 _SOLID_SHARE = 0.95
-_STRAIGHT_SHARE = 0.985  # of its convex hull, that a padded picture fills
+_CONVEX_SHARE = 0.985  # of its convex hull, that a padded picture fills
+_STRAIGHT_SHARE = 0.8  # of its outline
+_SAME_DIRECTION = np.radians(4)
 _TEXTURE_SIDE = 5
 _LEAST_TEXTURE = 0.3  # of that of the most textured places
 _STRAY_PERCENT = 1.0
@@ -37,10 +39,21 @@ def padding_value(picture: np.ndarray) -> float | None:
         return None
     if value == 0 or len(rows) < 3:
         return value
-    # The hull is that of the pixels' centres, which allows for the jags of a slanted edge.
     ends = np.column_stack([np.tile(rows, 2), np.concatenate([starts, stops - 1])])
-    hull = ConvexHull(ends, qhull_options="QJ").volume
-    return value if area >= _STRAIGHT_SHARE * hull else None
+    hull = ConvexHull(ends, qhull_options="QJ")
+    is_convex = area >= _CONVEX_SHARE * hull.volume
+    return value if is_convex and _is_rectangle(ends[hull.vertices]) else None
+
+
+def _is_rectangle(corners: np.ndarray) -> bool:
+    """Whether a polygon's sides run along those of one rectangle, or of the frame that cuts it."""
+    sides = (np.roll(corners, 1, axis=0) - corners) @ [1, 1j]
+    fourfold = 4 * np.angle(sides)  # Sides at right angles then agree.
+    is_upright = np.cos(fourfold) > np.cos(4 * _SAME_DIRECTION)
+    runs_along = np.cos(fourfold[:, None] - fourfold) > np.cos(4 * _SAME_DIRECTION)
+    return bool(
+        ((runs_along | is_upright) @ abs(sides)).max() >= _STRAIGHT_SHARE * abs(sides).sum()
+    )
 
 
 def tissue_box(picture: np.ndarray) -> np.ndarray:
