@@ -6,8 +6,28 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-_ACCESS_ERRORS = (errno.ENOENT, errno.EACCES, errno.EISDIR, errno.EIO, errno.ENAMETOOLONG)
 _LONGEST_DETAIL = 200
+
+_CHECK_THE_PATH = "Check the path and its permissions."
+_CHECK_THE_DISK = "Check the disk, and its connection if it is on the network. Then try again."
+# Faults of the system that are not the file's own, with what to do about each.
+_LASTING_FAULTS = {
+    **dict.fromkeys((errno.ENOENT, errno.EACCES, errno.EISDIR, errno.ELOOP), _CHECK_THE_PATH),
+    errno.ENAMETOOLONG: "Move it to a shorter path.",
+    errno.EPERM: "Check its permissions. On macOS, see Privacy & Security in System Settings.",
+}
+_PASSING_FAULTS = {
+    **dict.fromkeys((errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.ENOTCONN), _CHECK_THE_DISK),
+    **dict.fromkeys((errno.EHOSTDOWN, errno.EHOSTUNREACH, errno.ENETDOWN), _CHECK_THE_DISK),
+    **dict.fromkeys((errno.ENETUNREACH, errno.ECONNRESET, errno.ENODEV), _CHECK_THE_DISK),
+    **dict.fromkeys((errno.EMFILE, errno.ENFILE), "Raise the limit on open files (ulimit -n)."),
+    **dict.fromkeys((errno.EBUSY, errno.EAGAIN), "Close the program that is using it."),
+}
+# Python maps these codes of Windows to numbers that hide their cause.
+_PASSING_WINDOWS_FAULTS = {
+    **dict.fromkeys((32, 33), "Close the program that is using it."),
+    **dict.fromkeys((21, 53, 59, 64, 67, 121), _CHECK_THE_DISK),
+}
 
 
 class EmgradError(Exception):
@@ -97,6 +117,11 @@ def damaged(name: object, cause: str) -> EmgradError:
     return EmgradError(f"{name}: {cause}. Restore the file or export it again.")
 
 
+def _remedy_if_passing(error: OSError) -> str | None:
+    on_windows = _PASSING_WINDOWS_FAULTS.get(getattr(error, "winerror", 0))
+    return on_windows or _PASSING_FAULTS.get(error.errno or 0)
+
+
 @contextmanager
 def reading(name: object) -> Iterator[None]:
     """Name the file in whatever a decoder raises. On corrupt bytes that can be any exception."""
@@ -107,11 +132,12 @@ def reading(name: object) -> Iterator[None]:
     except MemoryError as error:
         raise EmgradError(f"{name}: too large to decode in this machine's memory.") from error
     except Exception as error:
-        if isinstance(error, OSError) and error.errno in _ACCESS_ERRORS:
-            kind = TransientError if error.errno == errno.EIO else EmgradError
-            raise kind(
-                f"{name}: cannot be read ({error.strerror}). Check the path and its permissions."
-            ) from error
+        if isinstance(error, OSError):
+            problem = f"{name}: cannot be read ({error.strerror})."
+            if remedy := _remedy_if_passing(error):
+                raise TransientError(f"{problem} {remedy}") from error
+            if error.errno in _LASTING_FAULTS:
+                raise EmgradError(f"{problem} {_LASTING_FAULTS[error.errno]}") from error
         detail = " ".join(str(error).split())[:_LONGEST_DETAIL] or type(error).__name__
         raise damaged(name, f"cannot be read, it is damaged or incomplete ({detail})") from error
 
@@ -126,5 +152,6 @@ def writing(name: object, remedy: str = "choose another place") -> Iterator[None
             message = f"{name}: the disk is full. Free some space or {remedy}."
         else:
             cause = error.strerror or error
-            message = f"{name}: cannot be written ({cause}). Fix that or {remedy}."
+            advice = _remedy_if_passing(error) or f"Fix that or {remedy}."
+            message = f"{name}: cannot be written ({cause}). {advice}"
         raise TransientError(message) from error

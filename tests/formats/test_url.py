@@ -4,14 +4,16 @@ import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
+from urllib.error import HTTPError
 
 import numpy as np
 import pytest
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
-from napari_emgrad.formats import _zarr
+from napari_emgrad.formats import _retry
 
+from support.archives import save
 from support.stacks import flickering
 
 pytestmark = pytest.mark.slow
@@ -23,7 +25,8 @@ STACK[2] = 0  # which is stored as no chunk
 @pytest.fixture
 def server(tmp_path, monkeypatch):
     """`fault(path)` may give a status, "cut" or "hang up"."""
-    monkeypatch.setattr(_zarr, "_WAITS_SECONDS", (0,) * len(_zarr._WAITS_SECONDS))
+    for name in ("_WAITS_SECONDS", "_PATIENT_WAITS_SECONDS"):
+        monkeypatch.setattr(_retry, name, (0,) * len(getattr(_retry, name)))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     state = SimpleNamespace(fault=lambda path: None, ranges=True, paths=[])
 
@@ -87,6 +90,39 @@ def test_a_lasting_failure_is_an_error_and_not_zeros(server, tmp_path, capsys, s
     assert main(command) == 0
     assert "Resuming" in capsys.readouterr().err
     np.testing.assert_array_equal(eg.open_volume(tmp_path / "out"), STACK)
+
+
+def test_a_shards_index_is_fetched_once(server):
+    volume = eg.open_volume(f"{server.url}/new.ome.zarr")
+    source = volume._data.source
+    counts = []
+    for _ in range(2):
+        server.paths.clear()
+        source.read(np.s_[1:2, :9, :9])
+        counts.append(len(server.paths))
+    assert counts == [2, 1]
+
+
+def test_a_tile_is_fetched_by_the_same_rule(server, tmp_path):
+    save(tmp_path / "a.png", STACK[0])
+    (tmp_path / "tiles.csv").write_text(f"path,section,y,x\n{server.url}/a.png,0,0,0\n")
+    server.fault = lambda path: {1: 503, 2: "cut", 3: "hang up"}.get(len(server.paths))
+    np.testing.assert_array_equal(eg.open_volume(tmp_path / "tiles.csv", fetch=True)[0], STACK[0])
+
+
+def test_the_rule_is_patient_with_a_server_that_has_worked_and_waits_as_asked():
+    def all_waits(error):
+        retries = _retry.Retries("http://never-asked.invalid/a")
+        return list(iter(lambda: retries.wait_after(error), None))
+
+    assert sum(all_waits(OSError())) < 10
+    _retry.Retries("http://never-asked.invalid/b").succeeded()
+    assert sum(all_waits(OSError())) > 100
+    assert sum(all_waits(OSError())) < 10
+    assert all_waits(HTTPError("", 404, "", {}, None)) == []
+    waits = all_waits(HTTPError("", 429, "", {"Retry-After": "15"}, None))
+    assert waits[0] == 15
+    assert sum(waits) < 130
 
 
 def test_addresses_that_lead_nowhere(server):

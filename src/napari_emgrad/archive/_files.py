@@ -1,5 +1,6 @@
 """The files of an archive's tiles: opening or fetching them, and noticing when they change."""
 
+import errno
 import hashlib
 import posixpath
 import threading
@@ -17,6 +18,7 @@ from urllib.parse import quote, urlsplit
 import numpy as np
 
 from .._errors import EmgradError, WarningSink
+from ..formats import Retries
 from ..geometry import Box, extent
 from ..layouts import COMPUTED_MASK, NO_TRIM, Stamp, Trim, is_url, split_plane, stamp_of
 from ._disk_cache import CacheSettings, DiskCache
@@ -280,23 +282,43 @@ def _local_copy(url: str, cache: DiskCache, may_fetch: bool) -> str:
 
 
 def _download(url: str, name: str, cache: DiskCache) -> None:
-    from http.client import HTTPException
+    from http.client import HTTPException, InvalidURL
+
+    retries = Retries(url)
+    while True:
+        try:
+            _download_once(url, name, cache)
+        except (OSError, ValueError, HTTPException) as error:
+            is_ours = isinstance(error, ValueError | InvalidURL) or _is_disk_error(error)
+            wait = None if is_ours else retries.wait_after(error)
+            if wait is None:
+                raise EmgradError(
+                    f"{url}: cannot be fetched ({error}). Check the address."
+                ) from error
+            time.sleep(wait)
+        else:
+            retries.succeeded()
+            return
+
+
+def _is_disk_error(error: Exception) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+
+
+def _download_once(url: str, name: str, cache: DiskCache) -> None:
     from urllib.request import urlopen
 
-    try:
-        quoted = quote(url, safe="%/:?&=@+,;[]")
-        with urlopen(quoted, timeout=_DOWNLOAD_TIMEOUT_SECONDS) as response:
-            stated_size = response.length
-            most_bytes = stated_size or _LARGEST_UNSTATED_DOWNLOAD
+    quoted = quote(url, safe="%/:?&=@+,;[]")
+    with urlopen(quoted, timeout=_DOWNLOAD_TIMEOUT_SECONDS) as response:
+        stated_size = response.length
+        most_bytes = stated_size or _LARGEST_UNSTATED_DOWNLOAD
 
-            def copy(file: IO[bytes]) -> None:
-                while piece := response.read(_DOWNLOAD_PIECE_BYTES):
-                    file.write(piece)
-                    if file.tell() > most_bytes:
-                        raise OSError("it is large, and the server does not say how large")
-                if stated_size is not None and file.tell() != stated_size:
-                    raise OSError("the connection broke off")
+        def copy(file: IO[bytes]) -> None:
+            while piece := response.read(_DOWNLOAD_PIECE_BYTES):
+                file.write(piece)
+                if file.tell() > most_bytes:
+                    raise ValueError("it is large, and the server does not say how large")
+            if stated_size is not None and file.tell() != stated_size:
+                raise OSError("the connection broke off")
 
-            cache.store(name, most_bytes, copy)
-    except (OSError, ValueError, HTTPException) as error:
-        raise EmgradError(f"{url}: cannot be fetched ({error}). Check the address.") from error
+        cache.store(name, most_bytes, copy)

@@ -10,7 +10,6 @@ from math import nan, prod
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 
 from .._errors import EmgradError
 from ..geometry import Box, ceil_div, extent, overlap, whole, within
@@ -24,7 +23,7 @@ from ..intensity import (
     Shrinker,
     corrected_channels,
 )
-from ..jobs import Job, Logged, ReadLog, cache_folder, free_disk_bytes, run_block_stage
+from ..jobs import Job, Logged, ReadLog, cache_folder, free_disk_bytes, free_memory, run_block_stage
 from ..volume import Scratch, Source, VolumeData, discarded_on_error, rewriting, slice_sums
 from ._contrast import Sample, contrast_of_blocks, contrast_of_slices, sample_step
 
@@ -128,7 +127,7 @@ def _is_worth_decoding_once(source: Source, job: Job) -> bool:
         return False  # Not every block would pass through this process.
     if not source.compressed:
         return False
-    room = min(psutil.virtual_memory().available // 2, free_disk_bytes(cache_folder()) // 16)
+    room = min(free_memory() // 2, free_disk_bytes(cache_folder()) // 16)
     return source.nbytes <= room
 
 

@@ -22,6 +22,7 @@ from ._registry import (
     is_unfinished,
     is_zarr_store,
 )
+from ._retry import Retries
 from ._scans import SCANS_FORMAT, PaddedScans, list_scans, open_scan, read_scan, scans_data
 from ._staging import (
     Resume,
@@ -64,6 +65,7 @@ __all__ = [
     "PathLike",
     "PlacedPicture",
     "Resume",
+    "Retries",
     "absolute",
     "check_destination",
     "check_room",

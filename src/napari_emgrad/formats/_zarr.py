@@ -3,26 +3,23 @@
 Writing is in ``_zarr_writer.py``. Throughout, `location` is the path or URL that messages give.
 """
 
-import asyncio
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from http import HTTPStatus
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.storage import FsspecStore, LocalStore
+from zarr.storage import LocalStore
 
-from .._errors import EmgradError, TransientError, damaged
+from .._errors import EmgradError, damaged
 from .._units import to_nanometres
 from ..volume import ArraySource, Level, VolumeData
 from ._header import RECORD_KEY, choose_array, header_details, sizes_from_attributes
 from ._registry import OpenRequest
+from ._zarr_remote import remote_store
 
 Location = Path | str
 
@@ -30,10 +27,6 @@ _SEARCH_DEPTH = 6
 _HARMLESS_WARNINGS = ("Array is unsupported", "Object at ", "Found an empty list of filters")
 # Python's warning filters and zarr's settings belong to the whole process.
 _GLOBAL_SETTINGS_LOCK = threading.RLock()
-
-_WAITS_SECONDS = (0, 0, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 4)  # before each try at a URL
-_LONGEST_SILENCE_SECONDS = 60
-_PASSING_REFUSALS = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_EARLY, HTTPStatus.TOO_MANY_REQUESTS)
 
 
 def read_zarr(request: OpenRequest) -> VolumeData:
@@ -44,7 +37,7 @@ def read_zarr(request: OpenRequest) -> VolumeData:
 
 def read_remote_zarr(url: str) -> VolumeData:
     """Open a Zarr store at a URL that fsspec knows."""
-    store = _remote_store(url)
+    store = remote_store(url)
     with _without_harmless_warnings():
         try:
             node = zarr.open(store, mode="r")
@@ -180,63 +173,3 @@ def _reduction_factors(
         fits_the_shapes = abs(full_size / stated - size) <= 1
         factors.append(float(stated if fits_the_shapes else full_size / size))
     return tuple(factors)
-
-
-# Stores at a URL
-
-
-def _remote_store(url: str) -> FsspecStore:
-    options: dict[str, Any] = {}
-    if url.lower().startswith("http"):
-        import aiohttp
-
-        timeout = aiohttp.ClientTimeout(
-            sock_connect=_LONGEST_SILENCE_SECONDS, sock_read=_LONGEST_SILENCE_SECONDS
-        )
-        options["client_kwargs"] = {"timeout": timeout, "trust_env": True}
-    try:
-        return _RetryingStore.from_url(url, options, read_only=True)
-    except (ImportError, ValueError) as error:
-        raise EmgradError(f"{url}: cannot be opened with the packages here ({error}).") from error
-
-
-class _RetryingStore(FsspecStore):
-    """A store that outlasts a server which fails now and then.
-
-    Only "not found" means an empty chunk. Any other failure ends as an error, never as zeros.
-    """
-
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
-        for wait in _WAITS_SECONDS:
-            await asyncio.sleep(wait)
-            try:
-                data = await super().get(key, prototype, byte_range)
-                return _requested_part(data, byte_range)
-            except Exception as error:  # each protocol has errors of its own
-                failure = error
-                if _is_lasting_refusal(error):
-                    break
-        cause = getattr(failure, "message", None) or str(failure) or type(failure).__name__
-        raise TransientError(
-            f"{self.path}/{key}: cannot be fetched ({cause}). Check the URL and server."
-        ) from failure
-
-
-def _is_lasting_refusal(error: Exception) -> bool:
-    status = getattr(error, "status", HTTPStatus.INTERNAL_SERVER_ERROR)
-    is_refusal = isinstance(error, PermissionError) or (
-        HTTPStatus.UNAUTHORIZED <= status < HTTPStatus.INTERNAL_SERVER_ERROR
-    )
-    return is_refusal and status not in _PASSING_REFUSALS
-
-
-def _requested_part(data: Buffer | None, request: ByteRequest | None) -> Buffer | None:
-    """Cut out a range ourselves, since simple servers answer a request for one with the file."""
-    if data is None or request is None or isinstance(request, OffsetByteRequest):
-        return data
-    if isinstance(request, RangeByteRequest):
-        is_whole_file = len(data) > request.end - request.start
-        return data[request.start : request.end] if is_whole_file else data
-    return data[-request.suffix :]

@@ -1,7 +1,6 @@
 """A job: a thread pool with a memory limit, progress and cancellation."""
 
 import copy
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
@@ -10,12 +9,12 @@ from itertools import islice
 from numbers import Integral
 from typing import Any, Protocol, TypeVar
 
-import psutil
 from threadpoolctl import threadpool_limits
 
 from .._errors import EmgradError, HolesError
 from .._units import format_bytes, parse_bytes
 from ..geometry import Box, blocks, ceil_div, count_blocks, whole
+from ._machine import available_cores, total_memory
 from ._memory import HeldMemory, MemoryBudget, Plan, plan_blocks
 from ._workspace import Workspace
 
@@ -26,13 +25,6 @@ HEARTBEAT_SECONDS = 0.2
 _SHARE_OF_A_WORKER = 0.6  # dask pauses a worker that uses 0.8 of its memory
 _BLOCK_VOXELS = 2**23
 _HOLES_LISTED = 10
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def single_threaded_blas() -> AbstractContextManager[object]:
@@ -118,7 +110,7 @@ class Job:
     ) -> None:
         if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
             raise EmgradError(f"workers must be a whole number from 1 up, not {workers!r}.")
-        limit = psutil.virtual_memory().total // 2 if memory is None else parse_bytes(memory)
+        limit = total_memory() // 2 if memory is None else parse_bytes(memory)
         self._setting = _Setting(
             int(workers or available_cores()), MemoryBudget(limit, HeldMemory()), hole_policy
         )

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 
-import psutil
-
 from .._errors import EmgradError
 from .._units import format_bytes, format_shape
 from ..geometry import Shape, ceil_div
+from ._machine import free_memory
 
 _LIBRARIES_BYTES = 400_000_000  # the interpreter with numba, scipy and zarr loaded
 _SMALLEST_CHECKED_READ = 2**28
@@ -20,7 +19,7 @@ def require_memory(size: int, name: str) -> None:
     """Refuse a read of `size` bytes that the machine has no room for."""
     if size <= _SMALLEST_CHECKED_READ:
         return
-    free = psutil.virtual_memory().available
+    free = free_memory()
     if size > free:
         raise EmgradError(
             f"{name}: this read needs {format_bytes(size)} of memory and {format_bytes(free)} "

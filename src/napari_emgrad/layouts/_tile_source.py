@@ -83,7 +83,8 @@ def _file_status(folder: Path, name: str) -> os.stat_result:
     path = os.path.join(folder, split_plane(name)[0])
     try:
         status = os.stat(path)
-    except NotADirectoryError:  # the path goes on inside a file
+    except (NotADirectoryError, FileNotFoundError):
+        # The path may go on inside a file. Windows reports that as the second of these.
         path = file_of(folder, name)
         status = os.stat(path)
     if S_ISDIR(status.st_mode):

@@ -6,9 +6,9 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 
 import numpy as np
-import psutil
 
 from ..geometry import Box, Shape, blocks, bounds, overlap, whole, within
+from ..jobs import total_memory
 from ._source import FillingSource, Source
 
 _ENTRY_BYTES = 1000  # bookkeeping, so that tiny blocks cannot pile up without bound
@@ -56,7 +56,7 @@ class BlockCache:
                 self.size -= oldest.nbytes + _ENTRY_BYTES
 
 
-_CACHE = BlockCache(min(psutil.virtual_memory().total // 8, 4_000_000_000))
+_CACHE = BlockCache(min(total_memory() // 8, 4_000_000_000))
 
 
 def cached_block(key: Hashable, load: Callable[[], np.ndarray]) -> np.ndarray:
