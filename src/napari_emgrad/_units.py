@@ -2,14 +2,17 @@
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ._errors import EmgradError
+from ._errors import EmgradError, EmgradWarning
 
 VoxelSize = tuple[float, float, float]
 
 _MOST_LISTED = 20
+_LEAST_PLAUSIBLE_BYTES = 1000
+_LEAST_PLAUSIBLE_NANOMETRES = 0.02
 _BYTES = re.compile(r"(?P<number>\d{1,18}\.?\d*|\.\d+)\s*(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?")
 _NANOMETRES = {
     unit: size
@@ -50,6 +53,11 @@ def parse_voxel_size(value: Any) -> VoxelSize:
             f"The voxel size {value!r} is not three positive numbers. "
             "Give z, y and x in nanometres, such as 30,6,6."
         )
+    if min(z, y, x) < _LEAST_PLAUSIBLE_NANOMETRES:
+        _warn(
+            f"The voxel size {format_shape((z, y, x))} is taken as nanometres, which is far less "
+            "than an atom. If it is in micrometres, multiply it by 1000."
+        )
     return z, y, x
 
 
@@ -58,9 +66,15 @@ def parse_bytes(value: int | str, what: str = "The memory limit") -> int:
     match = _BYTES.fullmatch(str(value).strip().lower())
     if match is None:
         raise EmgradError(f"{what} {value!r} is not a size. Write it like 2GB or 500MB.")
+    if match[0] == match["number"] and 0 < float(match[0]) < _LEAST_PLAUSIBLE_BYTES:
+        _warn(f"{what} {value} has no unit, so it is taken as bytes. Write it like {match[0]}GB.")
     base = 1024 if match["binary"] else 1000
     power = "kmgt".index(match["prefix"]) + 1 if match["prefix"] else 0
     return int(float(match["number"]) * base**power)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, EmgradWarning, stacklevel=3)
 
 
 def format_bytes(size: float) -> str:

@@ -15,6 +15,7 @@ from .formats import (
     Format,
     PathLike,
     Resume,
+    absolute,
     check_destination,
     is_unfinished,
     staged_job,
@@ -122,7 +123,7 @@ def plan_output(
 
     With `space` false, the room on the disk is not checked.
     """
-    output = Path(os.path.abspath(os.path.expanduser(path)))
+    output = absolute([path])[0]
     if format is None:
         format = _format_by_ending(output, ends_in_slash=str(path).endswith(("/", os.sep)))
     if format is None or is_unfinished(output):

@@ -321,7 +321,7 @@ def test_nothing_of_the_user_is_replaced(copied):
     (scans / slides[4].name).unlink()
     with pytest.raises(eg.EmgradError, match="holds clicks in section_0004"):
         eg.align_sections(scans, out)
-    (out / "alignment.json").write_text(json.dumps({"version": 2}))
+    (out / "alignment.json").write_text(json.dumps({"version": 3}))
     with pytest.raises(eg.EmgradError, match="later napari-emgrad"):
         eg.align_sections(scans, out)
     (out / "alignment.json").unlink()

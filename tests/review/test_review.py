@@ -88,6 +88,7 @@ def test_decisions_survive_a_crash_and_a_new_detection(saved):
         ("critical.json", "{", "damaged"),
         ("components.csv", "id,kind\n1,split\n", "lost or changed"),
         ("decisions.jsonl", "what\n{}\n", "line 1: is not JSON"),
+        ("decisions.jsonl", '{"status": "wrong"}\n', "line 1: has the status 'wrong'"),
         ("labels.ome.zarr", None, "labels.ome.zarr"),
     ],
 )
@@ -98,6 +99,18 @@ def test_a_damaged_folder_is_named(saved, name, text, message):
         shutil.rmtree(saved / name)
     with pytest.raises(eg.EmgradError, match=message):
         review(saved)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "line_break"), [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")]
+)
+@pytest.mark.parametrize("ending", ["\n", " "])
+def test_decisions_that_an_editor_has_saved_go_on(tmp_path, encoding, line_break, ending):
+    stored = Journal(STORED / "stored-critical")
+    text = stored.path.read_text().rstrip() + ending
+    (tmp_path / "decisions.jsonl").write_text(text, encoding, newline=line_break)
+    Journal(tmp_path).add(stored.entries[0])
+    assert Journal(tmp_path).entries == [*stored.entries, stored.entries[0]]
 
 
 def fixed(truth, prediction, folder, rows=(0,)):

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
 from typing import TextIO
 
 from .._errors import EmgradWarning
@@ -38,9 +39,10 @@ def time_since(start: float) -> str:
 
 @contextmanager
 def warnings_as_notes() -> Iterator[None]:
+    note_once = cache(note)
     with warnings.catch_warnings():
         warnings.simplefilter("always", EmgradWarning)
-        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        warnings.showwarning = lambda message, *_, **__: note_once(str(message))
         yield
 
 

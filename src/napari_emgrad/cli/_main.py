@@ -8,9 +8,10 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from .._errors import EmgradError
-from ._console import say
+from ._console import say, warnings_as_notes
 from ._parser import COMMANDS, build_parser
 
 _FLAG = re.compile(r"--[a-z-]+")
@@ -24,7 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(_attach_negative_vectors(arguments))
     _prepare_process(options.command)
     try:
-        COMMANDS[options.command].run(options)
+        # In the viewer, napari shows the warnings.
+        with nullcontext() if options.command == "view" else warnings_as_notes():
+            COMMANDS[options.command].run(options)
     except EmgradError as error:
         say(f"emgrad: {error}", sys.stderr)
         return 1

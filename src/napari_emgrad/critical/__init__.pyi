@@ -17,6 +17,7 @@ from ._kinds import (
 from ._labels import FULLEST_CONNECTIVITY, LabelPair, LabelSource, truth_source
 from ._painted import number_cells
 from ._result import CriticalComponents, facts_of, ids_of, save_result
+from ._slips import warn_of_probabilities
 
 __all__ = [
     "BOX",
@@ -47,4 +48,5 @@ __all__ = [
     "result_folder",
     "save_result",
     "truth_source",
+    "warn_of_probabilities",
 ]

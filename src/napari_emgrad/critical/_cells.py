@@ -12,6 +12,7 @@ from ..kernels.inputs import as_input
 from ..volume import BlockStore
 from ._blocks import Block, BlockedVolume, plan_blocks
 from ._labels import FULLEST_CONNECTIVITY, LabelPair, LabelSource
+from ._slips import warn_of_idle_threshold, warn_of_probabilities
 
 _CELL_BYTES, _EDGE_BYTES = 400, 150  # at the peak of the later steps
 
@@ -55,7 +56,15 @@ def cells_of(pair: LabelPair, job: Job) -> tuple[OverlapGraph, BlockedVolume]:
     """Find the cells of two images at the fullest connectivity, with no test run on them."""
     block_shape, workers = plan_blocks(pair, job)
     volume = BlockedVolume(pair.shape, block_shape, 1, FULLEST_CONNECTIVITY, workers, job)
-    return find_cells(pair, volume, job), volume
+    return find_cells_with_notes(pair, volume, job), volume
+
+
+def find_cells_with_notes(pair: LabelPair, volume: BlockedVolume, job: Job) -> OverlapGraph:
+    """Do as `find_cells` does, and warn of likely slips with the threshold."""
+    warn_of_probabilities(pair.prediction, job)
+    graph = find_cells(pair, volume, job)
+    warn_of_idle_threshold(pair.prediction, int(graph.sizes[graph.labels[:, 1] != 0].sum()))
+    return graph
 
 
 def find_cells(pair: LabelPair, volume: BlockedVolume, job: Job) -> OverlapGraph:

@@ -11,7 +11,7 @@ from ..formats import PathLike, absolute
 from ..jobs import Job, Progress, on_cluster, remember_for_resume
 from ..volume import VolumeData
 from ._blocks import BlockedVolume, plan_blocks
-from ._cells import OverlapGraph, find_cells
+from ._cells import OverlapGraph, find_cells, find_cells_with_notes
 from ._judge import Errors, critical_components, find_contacts, halo_for
 from ._kinds import POINT, result_folder
 from ._labels import LabelPair
@@ -163,11 +163,19 @@ def detect_into(
 
 
 def detect(
-    pair: LabelPair, options: DetectionOptions, job: Job, facts: Facts | None = None
+    pair: LabelPair,
+    options: DetectionOptions,
+    job: Job,
+    facts: Facts | None = None,
+    *,
+    quiet: bool = False,
 ) -> CriticalComponents:
-    """Find the errors of a pair of images. With `facts`, the result has those and not its own."""
+    """Find the errors of a pair of images. With `facts`, the result has those and not its own.
+
+    Unless it is `quiet`, it warns of likely slips.
+    """
     volume = _cut_into_blocks(pair, options, job)
-    graph = find_cells(pair, volume, job)
+    graph = (find_cells if quiet else find_cells_with_notes)(pair, volume, job)
     groups = _judge(graph, volume, options, job)
     ids = assign_ids(groups)
     mark_errors(graph, groups, ids, volume, job)

@@ -38,7 +38,7 @@ class LabelSource(Source):
         self.is_mask = is_mask or threshold is not None
         """Whether its objects are told apart only by what connects."""
         self._source = source
-        self._threshold = threshold
+        self.threshold = threshold
         self._role = role
 
     def prepare(self, job: Job) -> None:
@@ -46,8 +46,8 @@ class LabelSource(Source):
 
     def read(self, box: Box) -> np.ndarray:
         values = self._source.read(box)
-        if self._threshold is not None:
-            return (values > self._threshold).view(np.uint8)
+        if self.threshold is not None:
+            return (values > self.threshold).view(np.uint8)
         if values.dtype.kind != "u" and values.min() < 0:
             raise self._refusal(f"the negative value {values.min()}", "Use 0 for background")
         if values.dtype.kind != "f":

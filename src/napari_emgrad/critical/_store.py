@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,21 +13,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import EmgradError, damaged, reading, writing
+from .._errors import EmgradError, EmgradWarning, reading, writing
 from .._open import open_data
-from ..formats import Resume, protect_inputs, staged_job, write_ome_zarr
+from ..formats import Resume, checksum_of, keep_copy, protect_inputs, staged_job, write_ome_zarr
 from ..jobs import Job
 from ..volume import VolumeData
-from ._kinds import BOX, DECISIONS_NAME, FACTS_NAME, KINDS, POINT
+from ._components_csv import read_components, write_components
+from ._kinds import DECISIONS_NAME, FACTS_NAME
 
 _TABLE_NAME = "components.csv"
 _LABELS_NAME = "labels.ome.zarr"
 _VERSION = 1
-_COLUMN_TYPES = (
-    dict.fromkeys(("id", "size", "impact", "pieces", *POINT, *BOX), "int64")
-    | dict.fromkeys(("truth_label", "prediction_label", "other_label"), "uint64")
-    | dict.fromkeys(("is_global", "touches_edge"), "bool")
-)
 
 
 @contextmanager
@@ -43,6 +40,7 @@ def replacing(
         folder.parent.mkdir(parents=True, exist_ok=True)
     with staged_job(folder, job, resume) as (staging, staged):
         yield staging, staged
+        kept = keep_copy(folder / _TABLE_NAME) if _has_edited_table(folder) else None
         for entry in folder.glob("*"):
             if entry.name in (FACTS_NAME, _TABLE_NAME, _LABELS_NAME):
                 continue
@@ -50,6 +48,18 @@ def replacing(
                 shutil.copytree(entry, staging / entry.name, dirs_exist_ok=True)
             else:
                 shutil.copy2(entry, staging / entry.name)
+    if kept:
+        message = f"{folder / _TABLE_NAME}: is written anew. What it held is kept as {kept.name}."
+        warnings.warn(message, EmgradWarning, stacklevel=2)
+
+
+def _has_edited_table(folder: Path) -> bool:
+    """Tell whether a result's table has changed. That is not known of one without a checksum."""
+    try:
+        record = json.loads((folder / FACTS_NAME).read_bytes())["table"]
+        return bool(checksum_of(folder / _TABLE_NAME) != record["checksum"])
+    except (OSError, ValueError, LookupError, TypeError, EmgradError):
+        return False
 
 
 def _check_replaceable(folder: Path, overwrite: bool) -> None:
@@ -74,9 +84,9 @@ def write_folder(
     """Write a result into `staging`, with the images' paths relative to the final `folder`."""
     staging.mkdir(exist_ok=True)
     write_ome_zarr(labels, staging / _LABELS_NAME, job.part("writing"), version="0.5")
-    table.to_csv(staging / _TABLE_NAME, index=False, lineterminator="\n")
+    record = write_components(staging / _TABLE_NAME, table)
     images = [path and _relative(path, folder) for path in facts["images"]]
-    stored = {"version": _VERSION, **facts, "images": images, "count": len(table)}
+    stored = {"version": _VERSION, **facts, "images": images, "count": len(table), "table": record}
     (staging / FACTS_NAME).write_text(json.dumps(stored, indent=1, default=np.generic.item))
 
 
@@ -96,22 +106,10 @@ def read_folder(folder: Path) -> tuple[pd.DataFrame, VolumeData, dict[str, Any]]
                 f"{folder}: was written by a later napari-emgrad. Upgrade to open it."
             )
         count = facts.pop("count")
+        record = facts.pop("table", None)
         facts["images"] = [
             path and os.path.normpath(folder.resolve() / path) for path in facts["images"]
         ]
-    table = _read_table(folder / _TABLE_NAME, count)
+    table = read_components(folder / _TABLE_NAME, count, record)
     labels = replace(open_data(folder / _LABELS_NAME), name=folder.name.removesuffix(".critical"))
     return table, labels, facts
-
-
-def _read_table(path: Path, count: int) -> pd.DataFrame:
-    with reading(path):
-        table = pd.read_csv(path, dtype=_COLUMN_TYPES).sort_values("id", ignore_index=True)
-        is_whole = (
-            set(_COLUMN_TYPES) < set(table.columns)
-            and table["kind"].isin(KINDS).all()
-            and np.array_equal(table["id"], np.arange(1, count + 1))
-        )
-        if not is_whole:
-            raise damaged(path, "has lost or changed some rows or columns")
-    return table

@@ -1,4 +1,5 @@
 from ._dispatch import PathLike, absolute, open_files, open_url
+from ._edits import checksum_of, keep_copy
 from ._folder import find_series, natural_key, naturally, numbering_notes, open_slice, slice_details
 from ._header import THICKNESS_NOTE, encode_record, make_record
 from ._imod import IMOD_ENDINGS, PlacedPicture, encode_imod
@@ -35,7 +36,15 @@ from ._staging import (
     staged_job,
     write_atomically,
 )
-from ._table import FORMULA_STARTS, Numbers, column_name, encode_table, read_table, split_header
+from ._table import (
+    FORMULA_STARTS,
+    LARGEST_TABLE_BYTES,
+    Numbers,
+    column_name,
+    encode_table,
+    read_table,
+    split_header,
+)
 from ._text import GrowingText, decode, spellings
 from ._tiff import read_tiff_page
 from ._zarr_writer import write_ome_zarr
@@ -47,6 +56,7 @@ __all__ = [
     "FORMATS",
     "FORMULA_STARTS",
     "IMOD_ENDINGS",
+    "LARGEST_TABLE_BYTES",
     "MRC_SUFFIXES",
     "OUTPUT_FORMATS",
     "PARTIAL_SUFFIX",
@@ -69,6 +79,7 @@ __all__ = [
     "absolute",
     "check_destination",
     "check_room",
+    "checksum_of",
     "column_name",
     "decode",
     "encode_imod",
@@ -80,6 +91,7 @@ __all__ = [
     "is_slice",
     "is_unfinished",
     "is_zarr_store",
+    "keep_copy",
     "list_scans",
     "looks_grey",
     "make_record",

@@ -2,9 +2,10 @@
 
 import glob
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, cast
 
 from .._errors import EmgradError, damaged, reading
 from ..volume import VolumeData
@@ -28,7 +29,16 @@ _ZARR_METADATA_FILES = (*ZARR_MARKERS, ".zattrs")
 
 def absolute(path: PathLike | Sequence[PathLike]) -> list[Path]:
     """Turn one path, or several, into a list of absolute ones with ``~`` expanded."""
-    paths = [path] if isinstance(path, str | os.PathLike) else list(path)
+    is_image = (
+        hasattr(path, "shape") and getattr(getattr(path, "dtype", 0), "kind", "u") not in "UO"
+    )
+    is_several = isinstance(path, Iterable) and not (is_image or isinstance(path, str | bytes))
+    paths: list[Any] = list(cast(Iterable[Any], path)) if is_several else [path]
+    for item in paths:
+        if not isinstance(item, str | os.PathLike):
+            advice = "Save an image with write_volume first." if hasattr(item, "shape") else ""
+            problem = f"A path is needed here, not a value of the type {type(item).__name__}."
+            raise EmgradError(f"{problem} {advice or 'Name a file or a folder.'}")
     if not paths or "" in paths:
         raise EmgradError("No path was given. Name a file or a folder.")
     return [Path(os.path.abspath(os.path.expanduser(path))) for path in paths]

@@ -25,10 +25,11 @@ Row = dict[str, Any]
 
 FORMULA_STARTS = ("=", "+", "-", "@", "#", "\t", "\r")
 """A spreadsheet would run a cell that starts so, or our readers would take it for a comment."""
+LARGEST_TABLE_BYTES = 20_000_000
+"""The limit of `read_table`."""
 
 _ESCAPED_STARTS = tuple("'" + start for start in FORMULA_STARTS)
 _SEPARATORS = ",;\t|"
-_LARGEST_FILE_BYTES = 20_000_000
 _MOST_LINES_BEFORE_HEADER = 100
 
 # In 1,234 and 1.234, the mark may be decimal or may separate thousands.
@@ -48,8 +49,9 @@ _GROUPING_SPACE = re.compile(r"(?<=\d)[ \xa0\u202f'\u2019](?=\d{3}\b)")
 
 
 def column_name(cell: str) -> str:
-    """Return a cell of a header as it is compared: in lower case, and without a leading ``#``."""
-    return cell.replace("\ufeff", "").strip().lstrip("#").strip().casefold()
+    """Return a cell of a header as it is compared, such as "pixel_size" for "# Pixel Size"."""
+    words = cell.replace("\ufeff", "").strip().lstrip("#").replace("-", " ").split()
+    return "_".join(words).casefold()
 
 
 def split_header(line: str, required: Sequence[str]) -> tuple[str, list[str]]:
@@ -167,8 +169,8 @@ def read_table(
     Rows for which `skip` is true are left out before their numbers are parsed.
     """
     with reading(path):
-        if path.stat().st_size > _LARGEST_FILE_BYTES:
-            raise EmgradError(f"{path}: is past the limit of {format_bytes(_LARGEST_FILE_BYTES)}.")
+        if path.stat().st_size > LARGEST_TABLE_BYTES:
+            raise EmgradError(f"{path}: is past the limit of {format_bytes(LARGEST_TABLE_BYTES)}.")
         lines = io.StringIO(decode(path.read_bytes()), newline="").readlines()
         header = _find_header(path, lines, required)
         rows = [(line, row) for line, row in _rows_as_text(path, lines, header) if not skip(row)]

@@ -31,6 +31,8 @@ from ._tiles_csv_columns import (
     TRIM_COLUMNS,
     Cells,
     PathCleaner,
+    known_column,
+    notes_on_columns,
     parse_batch,
 )
 from ._trim import NO_TRIM, Trim
@@ -113,16 +115,18 @@ class TilesCsv(TileList):
         return [self.path, *self._paths.corrections_read]
 
     def notes(self) -> list[str]:
-        if self._provisional_row or not self._text.unfinished.strip():
-            return []
-        return [f"Line {self._lines_read + 1} is unfinished, and left out until it is complete."]
+        notes = notes_on_columns(self._column_names)
+        if self._text.unfinished.strip() and not self._provisional_row:
+            line = self._lines_read + 1
+            notes.append(f"Line {line} is unfinished, and left out until it is complete.")
+        return notes
 
     def _read_header(self, lines: Iterator[str]) -> bool:
         """Read up to the header. Return False if the file has barely begun, so it may yet come."""
         for line in islice(lines, _MOST_LINES_BEFORE_HEADER):
             self._lines_read += 1
             separator, names = split_header(line, REQUIRED_COLUMNS)
-            names = [name.replace("trim ", "trim_") for name in names]  # as people type them
+            names = list(map(known_column, names))
             lacking = _lacking_columns(names)
             if not lacking:
                 self._refuse_repeated_columns(names)

@@ -5,6 +5,7 @@ import posixpath
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from difflib import get_close_matches
 from functools import cache
 from itertools import compress
 from pathlib import Path
@@ -52,11 +53,38 @@ NUMBER_COLUMNS: dict[str, float | None] = {
 }
 """Each column of numbers, with what an empty cell stands for, or None if it must be filled."""
 
+_ALL_COLUMNS = (*FILE_COLUMNS, *NUMBER_COLUMNS)
+_LENGTH_COLUMNS = ("pixel_size", "thickness")
+_COLUMN_OF_LETTERS = {
+    name.replace("_", "") + unit: name
+    for name in _ALL_COLUMNS
+    for unit in ("", "nm")
+    if len(name) > 2 and (name in _LENGTH_COLUMNS or not unit)
+}
+_NEARLY_THE_SAME = 0.85  # as difflib measures it
 _ABSOLUTE_PATH = re.compile(r"^ *([A-Za-z]:)?[\\/]", re.MULTILINE)
 _UNTIDY_SIGNS = (" ", "\t", "\r", "\\", "./", "//")
 _LARGEST_EXACT_INTEGER = 2**53
 
 Correction = TypeVar("Correction")
+
+
+def known_column(name: str) -> str:
+    """Return our name for a column such as "pixelsize" or "thickness_(nm)", or else its own."""
+    return _COLUMN_OF_LETTERS.get(re.sub(r"[_.()\[\]]", "", name), name)
+
+
+def notes_on_columns(names: Sequence[str]) -> list[str]:
+    """Point out each ignored column whose name is nearly that of one that the list lacks."""
+    lacking = [name for name in _ALL_COLUMNS if name not in names]
+    notes = []
+    for name in names:
+        without_unit = re.sub(r"_?[(\[].*|_[uµμm]m$", "", name)
+        meant = get_close_matches(without_unit, lacking, n=1, cutoff=_NEARLY_THE_SAME)
+        if meant and name not in _ALL_COLUMNS:
+            unit = ", and give it in nanometres" if meant[0] in _LENGTH_COLUMNS else ""
+            notes.append(f"The column {name} is ignored. To use it, name it {meant[0]}{unit}.")
+    return notes
 
 
 class Cells(NamedTuple):

@@ -18,7 +18,7 @@ from ..geometry import spans_plane
 from ..jobs import Job, Progress
 from ..layouts import FILE_NAME
 from ._alignment import Alignment
-from ._marks_csv import MARKS_NAME, ScanNames, Seed, read_seeds
+from ._marks_csv import MARKS_NAME, ScanNames, Seed, known_spelling, read_seeds
 from ._outputs import write_outputs
 from ._store import open_alignment
 from ._tracker import track
@@ -148,12 +148,17 @@ def align_sections(
         alignment.one_piece if one_piece is None else one_piece,
         alignment.search_radius if search_radius is None else float(search_radius),
     )
-    problems = _click_seeds(alignment, _as_seeds(seeds) + _manual_marks(alignment))
+    problems = _click_seeds(alignment, _as_seeds(seeds))
     if alignment.seed is None:
-        raise EmgradError("\n".join(problems) or "No seeds were given. List a point in each hole.")
+        problems = problems or ["No seeds were given. List a point in each hole."]
+        raise EmgradError("\n".join([*alignment.notes, *problems]))
 
-    track(alignment, job)
-    write_outputs(alignment)
+    try:
+        track(alignment, job)
+        write_outputs(alignment)
+    finally:  # Even a run that is stopped has saved, so these would not come up again.
+        for note in alignment.notes:
+            warnings.warn(note, EmgradWarning, stacklevel=2)
 
     for note in (*numbering_notes, *_notes(alignment)):
         warnings.warn(note, EmgradWarning, stacklevel=2)
@@ -187,14 +192,6 @@ def _as_seeds(seeds: PathLike | Iterable[tuple[str, object, float, float]] | Non
         raise EmgradError("seeds must be a path, or rows of (file, mark, y, x).") from None
 
 
-def _manual_marks(alignment: Alignment) -> list[Seed]:
-    """Read the manual rows of a resumed alignment's log, which a person may have edited."""
-    log = alignment.folder / MARKS_NAME
-    if not (alignment.seeds and log.exists()):
-        return []
-    return [seed for seed in read_seeds(log) if seed.status == "manual"]
-
-
 def _click_seeds(alignment: Alignment, seeds: list[Seed]) -> list[str]:
     """Click every seed that can be used, and return what is wrong with the others."""
     scan_names = ScanNames(alignment.paths)
@@ -205,7 +202,7 @@ def _click_seeds(alignment: Alignment, seeds: list[Seed]) -> list[str]:
     problems = []
     seen = set()
     for z, seed in located:
-        name = _known_spelling(seed.mark, alignment)
+        name = known_spelling(seed.mark, alignment)
         try:
             if z is None:
                 raise EmgradError(
@@ -221,17 +218,12 @@ def _click_seeds(alignment: Alignment, seeds: list[Seed]) -> list[str]:
     return problems
 
 
-def _known_spelling(name: str, alignment: Alignment) -> str:
-    """Return a hole's name in the letter case in which it was first given."""
-    return next((known for known in alignment.seeds if known.casefold() == name.casefold()), name)
-
-
 def _click_seed(alignment: Alignment, z: int, name: str, seed: Seed) -> None:
     """Place one mark. A manual one is taken as it is, and only another manual one moves it."""
     earlier = alignment.sections[z].clicked.get(name)
     if seed.status == "manual":
         alignment.click(z, name, seed.y, seed.x, snapping=False, status="manual")
-    elif earlier is None or earlier.status != "manual":
+    elif earlier is None or not (earlier.status == "manual" or earlier.is_typed):
         alignment.click(z, name, seed.y, seed.x, status="seed")
 
 

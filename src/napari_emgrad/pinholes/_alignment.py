@@ -14,6 +14,7 @@ from ..formats import open_scan
 from ..geometry import apply_matrix, fit_matrix, is_mirrored, without_stretch
 from ._hole import Fill, snap
 from ._records import Mark, Section
+from ._rescans import with_fingerprint
 
 NEEDS_ATTENTION = ("failed", "proposed", "doubtful", "partial")
 """The statuses of the sections that a person should look at."""
@@ -52,6 +53,10 @@ class Alignment:
         How far a hole may be from where the tissue puts it, in pixels.
     stamp : object
         Identifies the saved file as it was last read or written.
+    checksums : dict
+        For the name of each other file in the folder, its checksum as it was written.
+    notes : list of str
+        What the person has yet to be told about edited files and replaced scans.
 
     Examples
     --------
@@ -73,6 +78,8 @@ class Alignment:
     one_piece: bool = False
     search_radius: float | None = None
     stamp: Any = None
+    checksums: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def seeds(self) -> dict[str, Mark]:
@@ -157,6 +164,7 @@ class Alignment:
         if is_seed_section:
             self.seed = z
             status = "seed"
+        self.sections[z] = with_fingerprint(self.sections[z], self.paths[z])
         self._change_marks(z, clicked | {name: Mark((y, x), status, radius)})
         return fill
 

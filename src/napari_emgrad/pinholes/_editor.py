@@ -26,7 +26,7 @@ class Round:
     """The outcome of one call of `Editor.work`."""
 
     problems: list[str] = field(default_factory=list)
-    """Why some changes could not be made."""
+    """Why some changes could not be made, and the alignment's notes."""
     tiles: Path | None = None
     """The ``tiles.csv`` of the aligned volume, if there is one yet."""
 
@@ -87,7 +87,10 @@ class Editor:
                 if self.wants_tracking:
                     self._track_until_edited(progress)
             is_saved = bool(self.alignment.stamp)
-            return Round(problems, write_outputs(self.alignment) if is_saved else None)
+            tiles = write_outputs(self.alignment) if is_saved else None
+            notes = self.alignment.notes
+            self.alignment.notes = []
+            return Round(notes + problems, tiles)
 
     def _make_edits(self) -> list[str]:
         """Make and save each queued change. Return why some could not be made."""

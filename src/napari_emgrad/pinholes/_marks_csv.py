@@ -1,18 +1,21 @@
 """Reads tables of seeds, and writes ``marks.csv``: the log of marks, which reads as seeds again."""
 
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
+from typing import Any, NamedTuple
 
-from ..formats import encode_table, read_table, spellings
+from ..formats import Numbers, encode_table, read_table, spellings
 from ._alignment import Alignment
 from ._records import CLICKED
 
 MARKS_NAME = "marks.csv"
 _SEED_COLUMNS = ("file", "mark", "y", "x")
 _LOG_COLUMNS = (*_SEED_COLUMNS, "status", "confidence", "reason", "section_status", "face_down")
+_ROUNDING = 0.01
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,61 @@ def read_seeds(path: Path) -> list[Seed]:
         )
         seeds.append(seed)
     return seeds
+
+
+def known_spelling(name: str, alignment: Alignment) -> str:
+    """Return a hole's name as it was first given, if a person or a spreadsheet has respelt it."""
+    if name in alignment.seeds:
+        return name
+    return next((known for known in alignment.seeds if _plain(known) == _plain(name)), name)
+
+
+def _plain(name: str) -> str:
+    """Return the same for "A" and "a", and for "01", "1" and "1,00"."""
+    number = re.fullmatch(r"0*(\d+)([.,]0+)?", name)
+    return number[1] if number else name.casefold()
+
+
+class EditedLog(NamedTuple):
+    """How a ``marks.csv`` differs from the saved work."""
+
+    manual: list[Seed]
+    other_changes: list[str]
+    """A few words on each."""
+
+
+def read_log(path: Path, alignment: Alignment) -> EditedLog:
+    """Compare a ``marks.csv`` with what would be written now. How it was saved does not count."""
+    rows = [row for _, row in read_table(path, _SEED_COLUMNS, numbers=(), skip=lambda _: False)]
+    written = [dict(zip(_LOG_COLUMNS, values, strict=True)) for values in _rows(alignment)]
+    unseen = {(row["file"], row["mark"]): row for row in written}
+    scan_names = ScanNames(alignment.paths)
+    changes = []
+    for row in rows:
+        z = scan_names.find(row["file"])
+        file = row["file"] if z is None else alignment.paths[z].name
+        mark = known_spelling(spellings(row["mark"])[0], alignment)
+        before = unseen.pop((file, mark), None)
+        is_manual = row.get("status", "").casefold() == "manual"
+        if not is_manual and (before is None or _differs(row, before)):
+            changes.append(f"hole {mark} of {file}")
+    changes += [f"the removal of hole {mark} of {file}" for file, mark in unseen]
+    filled = dict.fromkeys(name for row in rows for name, cell in row.items() if cell)
+    changes += [f"the column {name!r}" for name in filled if name not in _LOG_COLUMNS]
+    return EditedLog([seed for seed in read_seeds(path) if seed.status == "manual"], changes)
+
+
+def _differs(row: dict[str, str], before: dict[str, Any]) -> bool:
+    columns = [name for name in _LOG_COLUMNS if name in row and name not in ("file", "mark")]
+    return not all(_says(row[name], before[name]) for name in columns)
+
+
+def _says(cell: str, value: str | float | None) -> bool:
+    if value is None or isinstance(value, str):
+        return cell.casefold() == (value or "").casefold()
+    numbers = Numbers(";")
+    parsed, _ = numbers.parse([cell], default=None)
+    return bool(abs(parsed[0] - value) <= _ROUNDING)
 
 
 class ScanNames:

@@ -15,7 +15,9 @@ from ..formats import PlacedPicture, encode_imod, staged, write_atomically
 from ..geometry import apply_matrix
 from ..layouts import FILE_NAME, write_tiles_csv
 from ._alignment import NEEDS_ATTENTION, Alignment
+from ._edited_files import replacing
 from ._pieces import mask_path
+from ._store import save
 
 # Okabe and Ito's colours, which stay distinct with any colour blindness.
 STATUS_COLOURS = {
@@ -74,7 +76,7 @@ def write_outputs(alignment: Alignment) -> Path | None:
     folder = alignment.folder
     placed = _placed_pieces(alignment)
     if not placed:
-        with writing(folder):
+        with replacing(alignment, FILE_NAME), writing(folder):
             (folder / FILE_NAME).unlink(missing_ok=True)
         return None
     crop = _crop_to_tissue(placed)
@@ -87,8 +89,10 @@ def write_outputs(alignment: Alignment) -> Path | None:
             if item.piece == piece
         }
         for ending, data in encode_imod(of_piece, len(alignment.paths), crop.centre).items():
-            write_atomically(folder / f"{name}{ending}", data)
+            with replacing(alignment, f"{name}{ending}"):
+                write_atomically(folder / f"{name}{ending}", data)
     write_atomically(folder / "residuals.png", _draw_chart(alignment))
+    save(alignment)  # for the checksums of these files
     return folder / FILE_NAME
 
 
@@ -132,7 +136,7 @@ def _write_tiles(alignment: Alignment, placed: list[_PlacedPiece], crop: _Crop) 
         tile = Placement((str(scan), item.z, mask), item.matrix[:2], (height, width), 0)
         tiles.append(tile)
         statuses[tile.key] = alignment.status(item.z)
-    with staged(folder / FILE_NAME) as staging:
+    with replacing(alignment, FILE_NAME), staged(folder / FILE_NAME) as staging:
         write_tiles_csv(staging, folder, tiles, folder, None, statuses, crop)
 
 

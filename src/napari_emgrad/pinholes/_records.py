@@ -24,6 +24,8 @@ class Mark:
     reason: str = ""
     missed: int = 0
     """The number of sections since the hole was last found."""
+    is_typed: bool = False
+    """Whether it was typed into the log, so that a table of seeds does not move it back."""
 
     @property
     def holds(self) -> bool:
@@ -66,7 +68,11 @@ class Section:
     size: tuple[int, ...] = ()
     """The height and width of the scan."""
     length: int = 0
-    """The size of the file in bytes, to notice a new scan under the same name."""
+    """The size of the file in bytes."""
+    checksum: str = ""
+    """That of the file, to notice a new scan under the same name."""
+    times: tuple[int, ...] = ()
+    """Those of the file when its checksum was taken."""
     problem: str = ""
     """Why the scan could not be used."""
     excluded: bool = False

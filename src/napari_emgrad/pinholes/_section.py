@@ -11,7 +11,6 @@ import numpy as np
 from .._errors import EmgradError
 from ..formats import open_scan
 from ..geometry import apply_matrix
-from ..layouts import stamp_of
 from ._alignment import Alignment
 from ._choose import ExpectedMisfit
 from ._follow import HoleFinder, Outcome, Reference
@@ -26,6 +25,7 @@ from ._pieces import (
 )
 from ._poses import Template
 from ._records import Mark, Section, TissuePiece
+from ._rescans import with_fingerprint
 from ._scans import read_reduced
 
 _GOOD_CORRELATION = 0.8
@@ -161,15 +161,13 @@ class SectionTracker:
         size: Sequence[int],
     ) -> Section:
         """Put what tracking has found together with what a person has said of the section."""
-        path = self._alignment.paths[z]
-        stamp = stamp_of(path.parent, path.name)
-        return replace(
+        section = replace(
             self._alignment.sections[z].untracked(),
             marks=marks,
             pieces=tuple(pieces),
             size=tuple(size),
-            length=stamp.size if stamp else 0,
         )
+        return with_fingerprint(section, self._alignment.paths[z])
 
     def _reference(
         self,

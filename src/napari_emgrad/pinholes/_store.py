@@ -11,11 +11,13 @@ from .._errors import EmgradError, reading, writing
 from ..formats import protect_inputs, write_atomically
 from ..layouts import FILE_NAME, stamp_of
 from ._alignment import Alignment
+from ._edited_files import FOREIGN, replacing, take_up_edited_marks
 from ._marks_csv import MARKS_NAME, encode_marks
 from ._records import Mark, Section, TissuePiece
+from ._rescans import is_rescanned, with_fingerprint, without_old_scan
 
 STATE_NAME = "alignment.json"
-_VERSION = 1
+_VERSION = 2
 _SETTINGS = ("model", "one_piece", "search_radius", "piece_of")
 """The attributes of `Alignment` that are stored as they are, under their own names."""
 
@@ -33,7 +35,9 @@ def open_alignment(paths: Sequence[Path], folder: Path, overwrite: bool = False)
                     f"{folder / name}: exists, without an {STATE_NAME} to resume from. "
                     "Choose another folder, or pass --overwrite."
                 )
-    return Alignment(paths, folder, [Section()] * len(paths), stamp=stamp)
+    # Without saved work beside them, files of these names are someone else's.
+    checksums = {} if stamp else dict.fromkeys((FILE_NAME, MARKS_NAME), FOREIGN)
+    return Alignment(paths, folder, [Section()] * len(paths), stamp=stamp, checksums=checksums)
 
 
 def _check_folder(folder: Path, paths: Sequence[Path]) -> None:
@@ -78,19 +82,40 @@ def _load(paths: Sequence[Path], folder: Path, stamp: Any) -> Alignment:
         settings = {name: saved[name] for name in _SETTINGS}
         seed = z_of.get(saved["seed"])
         stale = [(z_of[name], step) for name, step in saved["stale"] if name in z_of]
-    resumed = [_resumed(sections.get(scan.name, Section()), scan) for scan in paths]
-    alignment = Alignment(paths, folder, resumed, seed=seed, stale=stale, stamp=stamp, **settings)
+        checksums = dict(saved.get("checksums", {}))
+    before = [sections.get(scan.name, Section()) for scan in paths]
+    alignment = Alignment(
+        paths, folder, before, seed=seed, stale=stale, stamp=stamp, checksums=checksums, **settings
+    )
+    now = [
+        with_fingerprint(section, scan) if section.length else section
+        for section, scan in zip(before, paths, strict=True)
+    ]
+    rescanned = [z for z in range(len(paths)) if is_rescanned(before[z], now[z])]
+    alignment.sections = now
+    take_up_edited_marks(alignment, rescanned)
+    _forget_old_scans(alignment, rescanned)
+    alignment.sections = [
+        section.untracked() if section.problem else section for section in alignment.sections
+    ]
     if not alignment.piece_count:
         alignment.start_over()
     return alignment
 
 
-def _resumed(section: Section, scan: Path) -> Section:
-    """Forget a section's tracking if its scan has been replaced, or could not be used."""
-    stamp = stamp_of(scan.parent, scan.name)
-    if stamp and stamp.size == section.length and not section.problem:
-        return section
-    return section.untracked()
+def _forget_old_scans(alignment: Alignment, rescanned: list[int]) -> None:
+    for z in rescanned:
+        section = alignment.sections[z]
+        alignment.sections[z] = without_old_scan(section)
+        if section.clicked:
+            alignment.checksums[MARKS_NAME] = FOREIGN  # so that a copy keeps the clicks
+            advice = "Give its holes again." if z == alignment.seed else "Check its holes."
+            alignment.notes.append(
+                f"{alignment.paths[z]}: has changed since its holes were clicked, so those clicks "
+                f"are not used. {advice}"
+            )
+    if alignment.seed in rescanned:
+        alignment.seed = None
 
 
 def _decode_section(record: dict[str, Any]) -> Section:
@@ -115,6 +140,15 @@ def save(alignment: Alignment) -> None:
             f"{folder / STATE_NAME}: was changed by another program, so it is not replaced. "
             "Open it again to go on."
         )
+    # The work is safe first, since a spreadsheet that has the log open may forbid replacing it.
+    _write_state(alignment)
+    with replacing(alignment, MARKS_NAME):
+        write_atomically(folder / MARKS_NAME, encode_marks(alignment))
+
+
+def _write_state(alignment: Alignment) -> None:
+    """Write the state, with the checksum of the log before it. That log holds no edit."""
+    folder = alignment.folder
     names = [path.name for path in alignment.paths]
     state = {
         "version": _VERSION,
@@ -122,11 +156,11 @@ def save(alignment: Alignment) -> None:
         "seed": None if alignment.seed is None else names[alignment.seed],
         **{name: getattr(alignment, name) for name in _SETTINGS},
         "stale": [(names[z], step) for z, step in alignment.stale if 0 <= z < len(names)],
+        "checksums": alignment.checksums,
         "sections": dict(zip(names, alignment.sections, strict=True)),
     }
     write_atomically(folder / STATE_NAME, json.dumps(state, default=vars).encode())
     alignment.stamp = stamp_of(folder, STATE_NAME)
-    write_atomically(folder / MARKS_NAME, encode_marks(alignment))
 
 
 def _relative(path: Path, folder: Path) -> str:

@@ -6,6 +6,7 @@ is an `Entry`, an "undo" of the latest entry, or the folder that the review has 
 
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -14,13 +15,14 @@ import platformdirs
 
 from .._errors import EmgradError, damaged, reading, writing
 from ..critical import DECISIONS_NAME, FACTS_NAME, CriticalComponents, facts_of
-from ..formats import write_atomically
+from ..formats import decode, write_atomically
 
 STATUSES = ("open", "error", "not an error", "later", "fixed")
 OPEN, ERROR, NOT_AN_ERROR, LATER, FIXED = range(len(STATUSES))
 
 _VERSION = 1
 _LONGEST_LINE = 2**12  # bytes
+_WIDEST_LETTER = 4  # bytes
 _LONGEST_NAME = 60  # characters
 
 Entry = dict[str, Any]
@@ -85,13 +87,9 @@ class Journal:
 
     def _append(self, record: dict[str, Any]) -> None:
         with writing(self.path, "save the layer elsewhere"):
-            self.path.parent.mkdir(parents=True, exist_ok=True)
+            _make_appendable(self.path)
             with self.path.open("a+b") as file:
-                size = file.seek(0, os.SEEK_END)
-                if size:
-                    _mend_last_line(file, size)
-                else:
-                    file.write(_encode({"version": _VERSION}))
+                _mend_last_line(file, file.seek(0, os.SEEK_END))
                 file.write(_encode(record))
                 file.flush()
                 os.fsync(file.fileno())
@@ -101,11 +99,22 @@ def _encode(*records: dict[str, Any]) -> bytes:
     return "".join(json.dumps(record) + "\n" for record in records).encode()
 
 
+def _make_appendable(path: Path) -> None:
+    """Start a journal, or turn one that an editor has saved as UTF-16 back into UTF-8."""
+    if not path.exists() or not path.stat().st_size:
+        write_atomically(path, _encode({"version": _VERSION}))
+        return
+    with path.open("rb") as file:
+        is_wide = b"\0" in file.read(_WIDEST_LETTER)
+    if is_wide:
+        write_atomically(path, decode(path.read_bytes()).encode("utf-8", "surrogateescape"))
+
+
 def _mend_last_line(file: BinaryIO, size: int) -> None:
     """End a last line that lacks only its line break, or remove one that a crash cut short."""
     file.seek(max(0, size - _LONGEST_LINE))
-    _, _, unended = file.read().rpartition(b"\n")
-    if unended.endswith(b"}"):
+    _, _, unended = file.read().replace(b"\r", b"\n").rpartition(b"\n")
+    if unended.rstrip().endswith(b"}"):
         file.write(b"\n")
     elif unended:
         file.truncate(size - len(unended))
@@ -124,9 +133,7 @@ def _replay(path: Path) -> tuple[list[Entry], str | None]:
             if record.get("undo"):
                 del entries[-1:]
             elif "status" in record:
-                # Both raise for a damaged entry, here where `reading` can name the file.
-                STATUSES.index(record["status"])
-                key_of(record)
+                key_of(record)  # This raises for a damaged entry, where `reading` names the file.
                 entries.append(record)
     return entries, moved_to
 
@@ -134,7 +141,7 @@ def _replay(path: Path) -> tuple[list[Entry], str | None]:
 def _read_records(path: Path) -> Iterator[dict[str, Any]]:
     if not path.exists():
         return
-    lines = path.read_bytes().split(b"\n")
+    lines = re.split(r"\r\n?|\n", decode(path.read_bytes()))
     for number, line in enumerate(lines, 1):
         if not line.strip():
             continue
@@ -144,4 +151,10 @@ def _read_records(path: Path) -> Iterator[dict[str, Any]]:
             if number == len(lines):  # It has no line break, so a crash has cut it short.
                 return
             raise damaged(f"{path}, line {number}", "is not JSON") from None
+        is_decision = "status" in record or "kind" in record
+        if is_decision and record.get("status") not in STATUSES:
+            raise EmgradError(
+                f"{path}, line {number}: has the status {record.get('status')!r}. "
+                f"Give one of {', '.join(STATUSES)}."
+            )
         yield record

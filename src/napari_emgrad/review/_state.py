@@ -27,7 +27,7 @@ from ._repair import Originals, Repaired
 from ._review import Review
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ReviewState:
     """All that the review of one result needs. A layer of errors carries it in its metadata.
 
@@ -117,7 +117,7 @@ class ReviewState:
         prediction = LabelSource(self.repaired, "prediction", None, self.repaired.is_mask)
         fixed_pair = replace(self.pair, prediction=prediction)
         # Fixes always start from the original, so the facts remain those of the original.
-        found = detect(fixed_pair, self.options, job, facts_of(self.found))
+        found = detect(fixed_pair, self.options, job, facts_of(self.found), quiet=True)
         return replace(self, review=Review(found, self.review.journal))
 
     def fixed_prediction(self) -> VolumeData:

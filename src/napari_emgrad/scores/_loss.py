@@ -10,7 +10,8 @@ import numpy as np
 from .._defaults import CRITICAL_WEIGHT, TEST
 from .._errors import EmgradError
 from .._units import format_shape
-from ..critical import IN_TRUTH, find_critical
+from ..critical import IN_TRUTH, DetectionOptions, LabelPair, detect
+from ..jobs import Job
 from ..kernels.runs import connected_sets
 
 Offsets = Sequence[Sequence[int]] | None
@@ -68,14 +69,9 @@ def critical_weights(
     """
     _check_weight("split_weight", split_weight)
     _check_weight("merge_weight", merge_weight)
-    found = find_critical(
-        truth,
-        prediction,
-        connectivity=connectivity,
-        test=test,
-        touching=touching,
-        threshold=threshold,
-    )
+    options = DetectionOptions(connectivity, test, bool(touching), threshold)
+    # Early in training, it is no slip that nothing is above the threshold.
+    found = detect(LabelPair.of(truth, prediction, threshold), options, Job(), quiet=True)
     extra = np.where(found.table["kind"].isin(IN_TRUTH), split_weight, merge_weight)
     weight_of_id = (1 + np.r_[0, extra]).astype(np.float32)
     return weight_of_id[np.asarray(found.labels)]

@@ -14,6 +14,8 @@ from ..volume import Source
 from ._skeletons import Skeletons
 
 _MOST_NODES = 50_000_000
+_FEWEST_MISSES = 10  # Fewer nodes tell nothing.
+_NEARLY_ALL = 0.9
 _USUAL_BLOCK = (16, 256, 256)
 _BLOCK_VOXELS = 2**22  # Blocks with larger slices are made thinner, to keep to this.
 
@@ -56,6 +58,19 @@ def _report_nodes_outside(points: np.ndarray, shape: Shape) -> None:
     if outside == len(points):
         raise EmgradError(problem)
     warnings.warn(problem, EmgradWarning, stacklevel=4)  # at the caller of `score_skeletons`
+
+
+def report_nodes_on_background(labels: np.ndarray, units: str) -> None:
+    """Warn if nearly all nodes miss the objects, as they do when their units are mistaken."""
+    missing = np.count_nonzero(labels == 0)
+    if missing < _FEWEST_MISSES or missing < _NEARLY_ALL * len(labels):
+        return
+    warnings.warn(
+        f"{missing} of {len(labels)} skeleton nodes lie on the background. Their unit was taken "
+        f"to be {units!r}, and SWC files are often in 'um'. Check the axes, units and offset.",
+        EmgradWarning,
+        stacklevel=3,
+    )
 
 
 def _subdivide(skeletons: Skeletons) -> Skeletons:

@@ -14,11 +14,11 @@ import pandas as pd
 
 from .._errors import EmgradError
 from .._units import parse_voxel_size
-from ..critical import LabelPair, number_cells
+from ..critical import LabelPair, number_cells, warn_of_probabilities
 from ..jobs import Job, Progress
 from ..kernels.runs import connected_sets
 from ..volume import Source
-from ._sampling import labels_at, lay_into_volume
+from ._sampling import labels_at, lay_into_volume, report_nodes_on_background
 from ._skeletons import Skeletons
 
 EDGE_CLASSES = ("correct", "omitted", "split", "merged")
@@ -132,14 +132,15 @@ def score_skeletons(
     """
     if not isinstance(skeletons, Skeletons):
         raise EmgradError("skeletons must come from read_swc or skeletonize_labels.")
-    _check_count("min_nodes", min_nodes, least=1)
-    _check_count("max_gap", max_gap or 0, least=0)
+    check_counts(min_nodes, max_gap)
     job = Job(memory, workers, progress)
     pair = LabelPair.of(prediction, prediction, threshold)  # since there is no true image
     size = pair.volumes[1].voxel_size if voxel_size is None else parse_voxel_size(voxel_size)
 
+    units = skeletons.units
     skeletons = lay_into_volume(skeletons, pair.shape, size)
     labels = _renumber(labels_at(_objects_of_prediction(pair, job), skeletons.points, job))
+    report_nodes_on_background(labels, units)
     segments = skeletons.points[skeletons.edges]
     lengths = np.linalg.norm((segments[:, 1] - segments[:, 0]) * (size or 1), axis=1)
 
@@ -156,6 +157,12 @@ def score_skeletons(
     )
 
 
+def check_counts(min_nodes: int, max_gap: int | None) -> None:
+    """Refuse options of `score_skeletons` that are no numbers of nodes."""
+    _check_count("min_nodes", min_nodes, least=1)
+    _check_count("max_gap", max_gap or 0, least=0)
+
+
 def _check_count(name: str, value: int, least: int) -> None:
     if not (isinstance(value, Integral) and value >= least):
         raise EmgradError(f"{name} must be a whole number from {least} up, not {value!r}.")
@@ -165,6 +172,7 @@ def _objects_of_prediction(pair: LabelPair, job: Job) -> Source:
     """Return the prediction, with a label for each connected object if it is a mask."""
     if pair.prediction.is_mask:
         return number_cells(replace(pair, truth=pair.prediction), job)
+    warn_of_probabilities(pair.prediction, job)
     return pair.prediction
 
 

@@ -5,7 +5,8 @@ from math import isnan
 from typing import Any
 
 from .._errors import EmgradError
-from ._skeleton_scores import SkeletonScores, score_skeletons
+from ..critical import LabelPair
+from ._skeleton_scores import SkeletonScores, check_counts, score_skeletons
 from ._skeletons import Skeletons, skeletonize_labels
 from ._voxel_scores import score_voxels
 
@@ -32,23 +33,27 @@ def all_scores(
     """
     if truth is None and isinstance(skeletons, bool):
         raise EmgradError("There is nothing to score against. Give true labels, or SWC skeletons.")
-    from_voxels = None
+    check_counts(min_nodes, max_gap)
     if truth is not None:
-        from_voxels = score_voxels(truth, prediction, threshold=threshold, **limits)
-    if skeletons is False:
-        return from_voxels, None
+        LabelPair.of(truth, prediction, threshold)  # This refuses images that do not match.
+    # Skeletons come first, since whatever stops them is found before any long pass.
     if skeletons is True:
         skeletons = skeletonize_labels(truth, **limits)
-    along_skeletons = score_skeletons(
-        skeletons,
-        prediction,
-        threshold=threshold,
-        voxel_size=getattr(prediction, "voxel_size", None) or getattr(truth, "voxel_size", None),
-        min_nodes=min_nodes,
-        max_gap=max_gap,
-        **limits,
-    )
-    return from_voxels, along_skeletons
+    along_skeletons = None
+    if skeletons is not False:
+        voxel_size = getattr(prediction, "voxel_size", None) or getattr(truth, "voxel_size", None)
+        along_skeletons = score_skeletons(
+            skeletons,
+            prediction,
+            threshold=threshold,
+            voxel_size=voxel_size,
+            min_nodes=min_nodes,
+            max_gap=max_gap,
+            **limits,
+        )
+    if truth is None:
+        return None, along_skeletons
+    return score_voxels(truth, prediction, threshold=threshold, **limits), along_skeletons
 
 
 def as_json(voxels: dict[str, float] | None, skeletons: SkeletonScores | None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The public `Volume`, and the way back from it, or from any array, to its `VolumeData`."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -46,7 +47,7 @@ class Volume:
     def __init__(
         self, data: VolumeData, refresh: Callable[[], VolumeData | None] | None = None
     ) -> None:
-        self._data = data
+        self._data: VolumeData = data if isinstance(data, VolumeData) else as_volume_data(data)
         self._refresh = refresh
         self._arrays: list[da.Array] | None = None
 
@@ -111,7 +112,7 @@ def as_volume_data(image: Any, axes: str | None = None) -> VolumeData:
     """The data behind a `Volume` or its finest level, or new data over any other array."""
     if isinstance(image, Volume):
         return image._data
-    if isinstance(image, str | Path):
+    if isinstance(image, str | os.PathLike):
         raise EmgradError(f"{image}: is a path, not an image. Open it with open_volume first.")
     if not (hasattr(image, "shape") and hasattr(image, "dtype")):
         image = np.asarray(image)

@@ -212,7 +212,7 @@ class PinholeWidget(Container):
         self.editor = Editor(alignment)
         self.layers = PinholeLayers(self._viewer, scans, self._place_mark, self._remove_mark)
         self._show_alignment()
-        if alignment.piece_count:
+        if alignment.piece_count or alignment.notes:
             self._start_round()
 
     # Editing

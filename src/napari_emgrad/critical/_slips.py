@@ -1,0 +1,63 @@
+"""Warns of likely slips with a prediction: a threshold that is missing, or outside its values."""
+
+import warnings
+from math import prod
+
+import numpy as np
+
+from .._errors import EmgradWarning
+from ..jobs import Job
+from ._labels import LabelSource
+
+_SAMPLE_SIDE = 512  # voxels
+_FEWEST_GREY_LEVELS = 16
+_MOST_GREY_LEVELS = 256  # that count, since 16 bits have nearly one for each voxel
+_LONE_VOXELS_PER_LEVEL = 4
+_LONE_SHARE = 0.05  # of the foreground
+
+
+def warn_of_probabilities(prediction: LabelSource, job: Job) -> None:
+    """Warn if parts of three slices look like 8- or 16-bit probabilities, not like labels."""
+    if prediction.is_mask or prediction.dtype.itemsize > 2:
+        return
+    prediction.prepare(job)
+    depth, *sides = prediction.shape
+    starts = [max(0, (side - _SAMPLE_SIDE) // 2) for side in sides]
+    middle = [
+        slice(start, min(side, start + _SAMPLE_SIDE))
+        for start, side in zip(starts, sides, strict=True)
+    ]
+    slices = sorted({depth * quarter // 4 for quarter in (1, 2, 3)})
+    if any(_has_grey_levels(prediction.read((slice(z, z + 1), *middle))[0]) for z in slices):
+        _warn(
+            f"{prediction.name}: looks like probabilities, but each of its values is taken as a "
+            "label. If they are probabilities, pass --threshold (threshold=)."
+        )
+
+
+def _has_grey_levels(picture: np.ndarray) -> bool:
+    """Tell whether many values are each scattered over voxels that no neighbour equals."""
+    inner = picture[1:-1, 1:-1]
+    neighbours = (picture[:-2, 1:-1], picture[2:, 1:-1], picture[1:-1, :-2], picture[1:-1, 2:])
+    lone_count = np.count_nonzero(np.all([inner != other for other in neighbours], axis=0))
+    level_count = min(len(np.unique(inner)), _MOST_GREY_LEVELS)
+    return bool(
+        level_count >= _FEWEST_GREY_LEVELS
+        and lone_count > _LONE_VOXELS_PER_LEVEL * level_count
+        and lone_count > _LONE_SHARE * np.count_nonzero(inner)
+    )
+
+
+def warn_of_idle_threshold(prediction: LabelSource, foreground_count: int) -> None:
+    """Warn if a threshold has left no foreground, or no background."""
+    if prediction.threshold is None or 0 < foreground_count < prod(prediction.shape):
+        return
+    _warn(
+        f"{prediction.name}: {'every' if foreground_count else 'no'} value is above the threshold "
+        f"of {prediction.threshold:g}. Give it on the scale of the values, such as 0.5 for 0 to 1, "
+        "or 127 for 0 to 255."
+    )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, EmgradWarning, stacklevel=3)
