@@ -7,8 +7,13 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import napari_emgrad as eg
+from napari_emgrad.critical._components_csv import _whole_number
+
+from support import STORED
 
 LABELS = (2**64 - 5, 123_456_789_012)
 
@@ -92,3 +97,14 @@ def test_an_edited_table_outlasts_overwriting(done, out):
     with pytest.warns(eg.EmgradWarning, match="kept as components-kept-1"):
         done[0].save(out, overwrite=True)
     assert (out / "components-kept-1.csv").read_bytes() == edited
+
+
+def test_long_labels_are_restored_from_a_stored_record(out):
+    shutil.copytree(STORED / "stored-critical-table", out, dirs_exist_ok=True)
+    save_again(out, scientific)
+    assert eg.open_critical(out).table.truth_label.tolist() == [2**60 + 12345, 123_456_789_012]
+
+
+@given(st.integers(0, 2**64 - 1), st.sampled_from(["", ",", ".", "'", " ", "\xa0"]))
+def test_a_whole_number_is_read_with_any_grouping(number, mark):
+    assert _whole_number(f"{number:,}".replace(",", mark)) == number
