@@ -25,12 +25,18 @@ LIGHTS = {
 }
 
 
+def tones_of(result):
+    """The list has these columns only if some tile needs them."""
+    table = pd.read_csv(result.path)
+    return table.assign(gain=table.get("gain", 1), offset=table.get("offset", 0))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("light", [LIGHTS["ramp"], LIGHTS["ramp"].T, LIGHTS["off centre"]])
 def test_shading_does_not_add_up_along_the_mosaic(tmp_path, light):
     acquire(tmp_path, (2, 10), light=lambda _, pixels: pixels * light)
     result = eg.register_archive(tmp_path, tmp_path / "out", match_brightness=True)
-    table = pd.read_csv(result.path)
+    table = tones_of(result)
     assert np.ptp(120 * table["gain"] + table["offset"]) < 3
     assert np.ptp(table["gain"]) < 0.12
     assert "--flat-field" in str(result)
@@ -48,7 +54,7 @@ def test_a_lamp_that_fades_along_the_mosaic_is_evened_out(tmp_path):
 def test_black_frames_do_not_count(tmp_path, frame):
     inside = np.pad(np.ones(SIDE - np.sum(frame, axis=1)), frame)
     acquire(tmp_path, light=lambda _, pixels: pixels * inside)
-    table = pd.read_csv(eg.register_archive(tmp_path, tmp_path / "out", match_brightness=True).path)
+    table = tones_of(eg.register_archive(tmp_path, tmp_path / "out", match_brightness=True))
     assert np.ptp(120 * table["gain"] + table["offset"]) < 1
     assert abs(table["gain"] - 1).max() < 0.05
 
@@ -59,8 +65,11 @@ def test_a_flat_field_is_found_together_with_the_gains(tmp_path, name):
     gains = np.array([1.05, 0.9, 1.05, 0.95, 1.1, 0.95, 1.05, 0.9, 1.05])
     scene = acquire(tmp_path, light=lambda number, pixels: pixels * LIGHTS[name] * gains[number])
     result = eg.register_archive(tmp_path, tmp_path / "out", flat_field=True, match_brightness=True)
-    found = ndimage.zoom(tifffile.imread(result.flat_field), SIDE / 128, order=1)
-    assert (found / LIGHTS[name]).std() < 0.008
+    if name == "even":
+        assert result.flat_field is None
+    else:
+        found = ndimage.zoom(tifffile.imread(result.flat_field), SIDE / 128, order=1)
+        assert (found / LIGHTS[name]).std() < 0.008
     assert unevenness(stitched(result)) < unevenness(scene) + 0.02
 
 

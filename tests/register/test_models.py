@@ -147,6 +147,29 @@ def test_a_misread_stage_is_mended_and_named(tmp_path, listed, said):
     assert warp_against(stitched(result), scene)[0] < 0.3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_sparse_beads_that_lie_right_are_not_moved(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    beads = ndimage.gaussian_filter(4000.0 * (random.random((520, 520)) < 1.5e-4), 1.8)
+    for y, x in np.ndindex(3, 3):
+        tile = beads[y * STEP :, x * STEP :][:SIDE, :SIDE] + random.poisson(3, (SIDE, SIDE))
+        add(tmp_path, f"{y}{x}.tif", 0, placed(y * STEP, x * STEP), tile.astype("u2"))
+    result = eg.register_archive(tmp_path, tmp_path / "out")
+    before, after = (
+        pd.read_csv(path)[["y", "x"]] for path in (tmp_path / "tiles.csv", result.path)
+    )
+    np.testing.assert_allclose(after, before, atol=2)  # An edge may cut a bead in two.
+
+
+def test_tiles_that_lie_whole_pixels_apart_are_not_blurred(tmp_path):
+    scene = scene_for(2, 2).astype("u1")
+    for number, (y, x) in enumerate([(0, 0), (3, 161), (158, 1), (163, 162)]):
+        position = placed(round(y / STEP) * STEP, round(x / STEP) * STEP)
+        add(tmp_path, f"{number}.tif", 0, position, scene[y : y + SIDE, x : x + SIDE])
+    picture = stitched(eg.register_archive(tmp_path, tmp_path / "out"))
+    np.testing.assert_array_equal(picture[5:350, 5:350], scene[5:350, 5:350])
+
+
 def test_groups_that_are_not_joined_are_counted(tmp_path):
     acquire(tmp_path, listed=lambda sent: sent * (-1, 1))
     result = eg.register_archive(tmp_path, tmp_path / "out", max_shift=30)

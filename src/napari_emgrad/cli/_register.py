@@ -12,6 +12,7 @@ from .._defaults import (
     TILE_MODEL_HELP,
     TILE_MODELS,
 )
+from .._errors import EmgradError
 from ._command import Command
 from ._console import say, show_progress, time_since
 from ._flags import (
@@ -67,6 +68,8 @@ def run(options: Namespace) -> None:
     volume = open_quietly(options.input, sink=console_sink(), **keywords(options, *LAYOUT_HELP))
     print_notes(options.input, volume)
     settings = keywords(options, *REGISTER_HELP, "model", "max_shift", "overwrite")
+    if (options.lens and options.lens_file) or (options.flat_field and options.flat_field_file):
+        raise EmgradError("A lens or flat field is either estimated or given. Leave out one flag.")
     settings["lens"] = options.lens_file or options.lens
     settings["flat_field"] = options.flat_field_file or options.flat_field
     limits = keywords(options, "memory", "workers", "scheduler")

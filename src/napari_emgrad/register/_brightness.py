@@ -1,6 +1,7 @@
 """Finding the gains and offsets that make neighbouring tiles agree where they overlap."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def with_even_brightness(section: Compared) -> list[Placement]:
     has_features = correlations > _LEAST_CORRELATION
     with np.errstate(divide="ignore", invalid="ignore"):
         contrasts = np.log(section.deviations * abs(gains))
-    log_gains, _ = fit_without_adding_up(
+    log_gains = _fit_without_adding_up(
         section.centres,
         contrasts,
         edges[has_features],
@@ -44,47 +45,73 @@ def with_even_brightness(section: Compared) -> list[Placement]:
 
     # The gains act about the overall mean, so that they leave it as it is.
     overall_mean = means.mean()
-    new_offsets, _ = fit_without_adding_up(
+    new_offsets = _fit_without_adding_up(
         section.centres,
         new_gains * (section.means * gains + offsets - overall_mean),
         edges,
         -np.diff(new_gains[edges] * (means - overall_mean))[:, 0],
         np.where(has_features, 1, _FEATURELESS_WEIGHT),
     )
-    return list(
-        map(_with_gain_offset, tiles, new_gains, new_offsets + overall_mean * (1 - new_gains))
-    )
+    new_offsets += overall_mean * (1 - new_gains)
+    evened = list(map(_with_gain_offset, tiles, new_gains, new_offsets))
+    return evened if section.steps(evened).mean() < section.steps(tiles).mean() else tiles
 
 
-def fit_without_adding_up(
+def _fit_without_adding_up(
     centres: np.ndarray,
     levels: np.ndarray,
     edges: np.ndarray,
     steps: np.ndarray,
     weights: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     """Find what to add to each tile's level, so that the steps between neighbours go.
 
     Tiles that are each brighter on their right make the same steps as tiles that get darker from
     left to right. Only the levels of the whole tiles tell the two apart. So a slope along the
-    mosaic is removed only as far as it makes those more even. Also returns the slope that is left.
+    mosaic is removed only as far as it makes those more even.
     """
     if not len(edges):
-        return np.zeros(len(centres)), np.zeros(2)
+        return np.zeros(len(centres))
+    found = trends(centres, levels, edges, steps, weights)
+    places, wanted = found.places, found.wanted
+    rest = steps - (places[edges[:, 1]] - places[edges[:, 0]]) @ wanted
+    changes = fit_differences(len(centres), edges, rest[:, None], weights, _PULL)[:, 0]
+    return changes + places @ found.allowed
+
+
+class Trends(NamedTuple):
+    """Two slopes along a mosaic, for each pixel along y and x."""
+
+    places: np.ndarray
+    """Of each tile, from the middle of those that it is joined to."""
+    wanted: np.ndarray
+    """The slope of the changes that would close all steps."""
+    levelling: np.ndarray
+    """The one that would make the whole tiles alike."""
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """As much of the wanted slope as makes the whole tiles more alike."""
+        wanted = self.wanted
+        allowed = np.clip(self.levelling, np.minimum(wanted, 0), np.maximum(wanted, 0))
+        # One cause is likelier than two, and the tissue's own trend explains a small rest.
+        allowed = np.where(abs(allowed) < _SMALL_SHARE * abs(wanted), 0, allowed)
+        return np.where(abs(wanted - allowed) < _SMALL_SHARE * abs(wanted), wanted, allowed)
+
+
+def trends(
+    centres: np.ndarray,
+    levels: np.ndarray,
+    edges: np.ndarray,
+    steps: np.ndarray,
+    weights: np.ndarray,
+) -> Trends:
     labels = component_labels(len(centres), edges)
     middles = np.column_stack([np.bincount(labels, along) for along in centres.T])
     places = centres - (middles / np.bincount(labels)[:, None])[labels]
-
     wanted = _slope(places, fit_differences(len(centres), edges, steps[:, None], weights)[:, 0])
     is_known = np.isfinite(levels)
-    levelling = -_slope(places[is_known], levels[is_known])
-    allowed = np.clip(levelling, np.minimum(wanted, 0), np.maximum(wanted, 0))
-    # One cause is likelier than two, and the tissue's own trend explains a small rest.
-    allowed = np.where(abs(allowed) < _SMALL_SHARE * abs(wanted), 0, allowed)
-    allowed = np.where(abs(wanted - allowed) < _SMALL_SHARE * abs(wanted), wanted, allowed)
-    rest = steps - (places[edges[:, 1]] - places[edges[:, 0]]) @ wanted
-    changes = fit_differences(len(centres), edges, rest[:, None], weights, _PULL)[:, 0]
-    return changes + places @ allowed, wanted - allowed
+    return Trends(places, wanted, -_slope(places[is_known], levels[is_known]))
 
 
 def _slope(places: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -87,7 +87,7 @@ def with_saved_lens(tiles: list[Placement], path: Path) -> list[Placement]:
     if all(tile.size != size for tile in tiles):
         raise EmgradError(
             f"{path}: is a lens for tiles of {format_shape(size)} pixels, but these have "
-            f"{format_shape(tiles[0].size)}. Estimate a new one."
+            f"{format_shape(tiles[0].size)}. Trim them as those were, or estimate a new one."
         )
 
     def needs_it(tile: Placement) -> bool:

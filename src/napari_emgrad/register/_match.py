@@ -22,6 +22,8 @@ _THINNEST_OVERLAP = 8  # pixels of the level
 _LEVELS_TRIED = 3
 _CONVINCING_CORRELATION = 0.5
 _CONVINCING_LEAD = 1.8
+_FEWEST_FEATURES = 4
+_LEAST_FEATURE_HEIGHT = 0.2  # of the highest
 
 # The refinement
 _FACTOR_PER_REFINEMENT = 4
@@ -46,6 +48,13 @@ class Match:
     """The reduction of the finest level that confirmed it."""
     lead: float
     """Its score in the search, divided by that of the best other shift."""
+    features: int
+    """The number of separate places at which the two agree."""
+
+    @property
+    def is_sparse(self) -> bool:
+        """Any bead matches any other, so a few alone prove nothing."""
+        return self.features < _FEWEST_FEATURES
 
     @property
     def is_convincing(self) -> bool:
@@ -132,8 +141,6 @@ def _search(
     peak = find_peak(first_detail, second_detail, listed_offset - radius, listed_offset + radius)
     if peak is None:
         return None
-    match = Match((peak.shift - listed_offset) * factor, peak.correlation, factor, peak.lead)
-
     offset = np.rint(peak.shift).astype(int)
     shared = intersection(
         np.array([(0, 0), first_detail.values.shape]),
@@ -141,7 +148,11 @@ def _search(
     )
     first_values = first_detail.values[as_slices(shared)]
     second_values = second_detail.values[as_slices(shared - offset)]
-    return match, _Agreement(first_values * second_values, first_box[0] + shared[0], factor)
+    products = first_values * second_values
+    _, features = ndimage.label(products > _LEAST_FEATURE_HEIGHT * products.max(), np.ones((3, 3)))
+    shift = (peak.shift - listed_offset) * factor
+    match = Match(shift, peak.correlation, factor, peak.lead, features)
+    return match, _Agreement(products, first_box[0] + shared[0], factor)
 
 
 def _refine(first: Group, second: Group, match: Match, agreement: _Agreement) -> Match:
@@ -184,7 +195,7 @@ def _refine_on_level(
     independent_pixels = np.count_nonzero(first_picture) / (4 * np.pi * _SMOOTHING_SIGMA**2)
     if correlation * sqrt(independent_pixels) < _LEAST_DEVIATIONS:
         return None
-    return Match(shift, correlation, factor, rough.lead)
+    return Match(shift, correlation, factor, rough.lead, rough.features)
 
 
 def _patches(overlap: Region, agreement: _Agreement, factor: int) -> list[Region]:

@@ -22,6 +22,9 @@ _BODIES_PER_BATCH = 10_000  # Their points are held together.
 _SAMPLED_BODIES = 200  # for choosing a lens, and for advice
 _LENSES = ((3, 0.002), (3, 0.0005), (3, 0.01), (5, 0.002), (5, 0.01))  # degree and freedom
 _LEAST_JOINED_SHARE = 0.8  # Below this, the stage's positions are put in doubt.
+_SPARSE_SHIFT_SHARE = 0.04  # of a tile's side, where there is nothing to compare with
+_FEWEST_SURE_SEAMS = 4
+_WHOLE_PIXEL_TOLERANCE = 0.05
 _WORTHWHILE_SHARE = 0.7  # of the mismatch, that a richer model may leave at most
 _WORTHWHILE_PIXELS = 0.25
 
@@ -98,19 +101,51 @@ def _match_and_shift(
 def _shifted_roughly(painter: Painter, listed: Mosaic, staged: Mosaic, seams: list[Seam]) -> _Rough:
     """Solve for shifts, and reject the matches that disagree with the others."""
     tiles = first_tiles(staged)
+    seams = _without_coincidences(seams, tile_side(painter, staged))
     matched = [index for index, seam in enumerate(seams) if seam.status == "matched"]
     edges = np.array([seams[index].pair for index in matched], int).reshape(-1, 2)
     shifts = np.array([seams[index].shift for index in matched]).reshape(-1, 2)
     weights = np.array([seams[index].weight for index in matched])
     fit = fit_robustly(len(tiles), edges, shifts, weights, tile_side(painter, staged))
 
-    seams = list(seams)
     for index in np.array(matched, int)[~fit.is_kept].tolist():
-        no_points = seams[index].points.chosen(np.arange(0))
-        seams[index] = seams[index]._replace(status="rejected", points=no_points)
+        seams[index] = _dropped(seams[index], "rejected")
     centres = painter.regions(tiles).mean(axis=1)
     moves = extend_trend(fit.shifts, centres, component_labels(len(tiles), edges[fit.is_kept]))
     return _Rough(listed, list(map(shifted, tiles, moves)), seams)
+
+
+def _without_coincidences(seams: list[Seam], side: float) -> list[Seam]:
+    """Believe a sparse match only if it asks for a shift like those of the other matches."""
+    sure = [seam.shift for seam in seams if seam.status == "matched" and not seam.is_sparse]
+    usual = np.median(sure, axis=0) if sure else np.zeros(2)
+    limit = _SPARSE_SHIFT_SHARE * side
+    if len(sure) >= _FEWEST_SURE_SEAMS:
+        limit = 2 * float(np.percentile(np.linalg.norm(sure - usual, axis=1), 90)) + 2
+    return [
+        _dropped(seam, "failed")
+        if seam.is_sparse and np.linalg.norm(seam.shift - usual) > limit
+        else seam
+        for seam in seams
+    ]
+
+
+def _dropped(seam: Seam, status: str) -> Seam:
+    return seam._replace(status=status, points=seam.points.chosen(np.arange(0)))
+
+
+def _on_whole_pixels(matrices: np.ndarray, bodies: np.ndarray) -> np.ndarray:
+    """If some bodies lie whole pixels apart, put them on whole pixels, where nothing is blurred."""
+    if not len(bodies) or not (matrices[bodies, :, :2] == np.eye(2)).all():
+        return matrices
+    positions = matrices[bodies, :, 2]
+    common = np.angle(np.exp(2j * np.pi * positions).mean(axis=0)) / (2 * np.pi)
+    whole = np.rint(positions - common)
+    if abs(positions - common - whole).max() > _WHOLE_PIXEL_TOLERANCE:
+        return matrices
+    snapped = matrices.copy()
+    snapped[bodies, :, 2] = whole
+    return snapped
 
 
 def _joined_share(rough: Sequence[_Rough]) -> float:
@@ -201,6 +236,8 @@ def _finish(mosaic: _Rough, model: str, lens: Lens | None, placed: Placed) -> st
     """Fit a mosaic to its points and add it to `placed`. Returns the model that it needed."""
     problem = Problem.of(mosaic.tiles, mosaic.seams)
     fit = best_fit(problem, model, [lens], fits_lens=False)
+    if lens is None:
+        fit = replace(fit, matrices=_on_whole_pixels(fit.matrices, np.unique(problem.bodies)))
     bodies = []
     for body, matrix in zip(mosaic.listed, fit.matrices, strict=True):
         # Rounded, the list stays easy to read.

@@ -33,6 +33,8 @@ class Seam(NamedTuple):
     """What to add to the second's position, against the first's."""
     weight: float
     points: PointPairs
+    is_sparse: bool = False
+    """Whether the match rests on so few features that it may be a coincidence."""
 
 
 def tile_side(painter: Painter, mosaic: Mosaic) -> float:
@@ -76,20 +78,22 @@ def _measure_seam(
         if is_apart and _likeness_of_edges(painter, first, second) > match.correlation:
             continue  # Tissue that goes on into the next tile is alike without overlapping.
         found.append((match, match_points(painter, first, moved)))
-        if len(found) == _ENOUGH_PLANES:
+        if sum(not match.is_sparse for match, _ in found) == _ENOUGH_PLANES:
             break
     if not found:
         status = "touching" if is_apart else "failed"
         return Seam(pair, status, np.zeros(2), 0, PointPairs.joined([]))
 
-    best = max((match for match, _ in found), key=_weight)
+    best = max(
+        (match for match, _ in found), key=lambda match: (not match.is_sparse, _weight(match))
+    )
     agreeing = [
         points
         for match, points in found
         if points is not None and abs(match.shift - best.shift).max() <= 2 * match.factor
     ]
     points = PointPairs.joined(agreeing or [_single_point(*planes[0], best)])
-    return Seam(pair, "matched", best.shift, _weight(best), points)
+    return Seam(pair, "matched", best.shift, _weight(best), points, best.is_sparse)
 
 
 def _weight(match: Match) -> float:

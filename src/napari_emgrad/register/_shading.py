@@ -1,7 +1,7 @@
 """Estimates the flat field that all tiles share, from how their overlaps differ.
 
 Its logarithm is a polynomial over the tile. The curved terms show within each overlap, whatever the
-two gains are. The slope shows only in the gains, and is the part of their trend that is not real.
+two gains are. The slope shows only in the gains, and is their trend, unless that is real.
 """
 
 from collections import Counter
@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..archive import Placement
 from ..geometry import apply_matrix
-from ._brightness import fit_without_adding_up
+from ..layouts import Trim
+from ._brightness import trends
 from ._cells import Compared
 from ._lens import legendre_terms, powers_up_to, to_unit_square
 
@@ -21,6 +21,7 @@ _EXPECTED = {2: 0.1, 3: 0.01, 4: 0.01, 5: 0.002, 6: 0.002}  # of a term, by its 
 _MOST_OVERLAPS = 3000
 _FEWEST_CELLS = 100
 _ROUNDS = 3
+_MOST_LEFT = 0.85  # of the differences within overlaps. A shading that explains less is noise.
 _LEAST_NOISE = 1e-3
 _PICTURE_SIDE = 128
 
@@ -38,10 +39,10 @@ class Shading:
         logs = legendre_terms(on_square, _DEGREE, 1) @ self.coefficients
         return np.exp(logs).reshape(points.shape[:-1])
 
-    def picture(self, tile: Placement) -> np.ndarray:
+    def picture(self, trim: Trim) -> np.ndarray:
         """Return it as a flat field, which covers a tile's whole file."""
         shares = (np.moveaxis(np.indices((_PICTURE_SIDE,) * 2), 0, -1) + 0.5) / _PICTURE_SIDE
-        return self.at(shares * (tile.size + tile.trim.lost) - 0.5 - tile.trim.corner)
+        return self.at(shares * (self.size + trim.lost) - 0.5 - trim.corner)
 
     def removed_from(self, section: Compared, mean: float = 1) -> Compared:
         """Return what would have been measured with this flat field, divided by its `mean`."""
@@ -54,8 +55,8 @@ class Shading:
         return replace(section, overlaps=overlaps)
 
 
-def estimate_shading(sections: Collection[Compared]) -> Shading | None:
-    """Return the shading of the commonest size of tile, unless the overlaps are too few."""
+def estimate_shading(sections: Collection[Compared], has_gains: bool) -> Shading | None:
+    """Return the shading of the commonest size of tile, if the overlaps show one."""
     sizes = Counter(tile.size for section in sections for tile in section.tiles)
     (size, _), *_ = sizes.most_common()
     usable = [_bright_overlaps(section, size) for section in sections]
@@ -74,8 +75,10 @@ def estimate_shading(sections: Collection[Compared]) -> Shading | None:
         return None
     curved = Shading(size, np.r_[0, 0, _fit(np.concatenate(terms), np.concatenate(ratios))])
 
-    slopes = [_slope_in_tiles(curved.removed_from(section)) for section in usable]
+    slopes = [_slope_in_tiles(curved.removed_from(section), has_gains) for section in usable]
     slope = np.average(slopes, axis=0, weights=[len(section.overlaps) for section in usable])
+    if not slope.any() and not curved.coefficients.any():
+        return None
     # The terms of the first degree are x and then y.
     return Shading(size, np.r_[(slope * size / 2)[::-1], curved.coefficients[2:]])
 
@@ -100,14 +103,21 @@ def _fit(terms: np.ndarray, ratios: np.ndarray) -> np.ndarray:
         weighted = terms.T / (noise**2 + misses**2)
         coefficients = np.linalg.solve(weighted @ terms + np.diag(expected**-2), weighted @ ratios)
         misses = ratios - terms @ coefficients
-    return coefficients
+    is_worthwhile = np.mean(abs(misses)) < _MOST_LEFT * np.mean(abs(ratios))
+    return coefficients * is_worthwhile
 
 
-def _slope_in_tiles(section: Compared) -> np.ndarray:
+def _slope_in_tiles(section: Compared, has_gains: bool) -> np.ndarray:
     """Return by how much the logarithm of the shading grows for each pixel of a tile."""
+    if not section.overlaps:
+        return np.zeros(2)
     steps = np.array([np.log(each.means[0] / each.means[1]).mean() for each in section.overlaps])
     with np.errstate(divide="ignore", invalid="ignore"):
         levels = np.log(section.means)
+    edges = section.edges
     weights = np.ones(len(steps))
-    _, left = fit_without_adding_up(section.centres, levels, section.edges, steps, weights)
-    return left @ np.median([tile.matrix[:, :2] for tile in section.tiles], axis=0)
+    found = trends(section.centres, levels, edges, steps, weights)
+    # Where the whole tiles show about this trend too, the lamp has changed instead.
+    is_real = abs(found.levelling - found.wanted) < abs(found.wanted) / 2
+    slope = found.wanted - has_gains * is_real * found.allowed
+    return slope @ np.median([tile.matrix[:, :2] for tile in section.tiles], axis=0)

@@ -58,7 +58,7 @@ def _search_everywhere(painter: Painter, tiles: tuple[Placement, Placement]) -> 
     reach = float(np.ptp(regions, axis=1).max())
     match = find_match(Group(painter, tiles[:1]), Group(painter, [on_top]), reach)
     # At no shift, what the camera adds to each picture matches itself.
-    if match is None or abs(match.shift).max() < _NOTICEABLE * reach:
+    if match is None or match.is_sparse or abs(match.shift).max() < _NOTICEABLE * reach:
         return None
     return np.array([listed, match.shift])
 

@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..archive import Placement
 from ..jobs import Job, single_threaded_blas
 from ..layouts import save_flat_field
 from ._brightness import with_even_brightness
-from ._cells import compare_sections
+from ._cells import Compared, compare_sections
 from ._groups import Painter, Sections
 from ._shading import estimate_shading
 
-_SHADING_WORTH_NAMING = 0.01  # A step of this share can be seen.
+_VISIBLE_STEP = 0.01
+_MOST_LEFT = 0.85  # of the steps. A flat field that gains less is not used.
 
 
 class Toned(NamedTuple):
@@ -23,10 +25,15 @@ class Toned(NamedTuple):
     notes: list[str]
 
 
-def with_flat_field(sections: Sections, path: Path | None) -> Sections:
-    """Give all tiles a flat field, or none, in place of any that they have."""
-    name = str(path or "")
-    return {z: [replace(tile, flat_field=name) for tile in tiles] for z, tiles in sections.items()}
+def with_flat_field(
+    sections: Sections, path: Path | None, size: tuple[int, int] | None = None
+) -> Sections:
+    """Replace the flat field of all tiles, or of those of one size."""
+
+    def changed(tile: Placement) -> Placement:
+        return replace(tile, flat_field=str(path or "")) if size in (None, tile.size) else tile
+
+    return {z: list(map(changed, tiles)) for z, tiles in sections.items()}
 
 
 def with_even_tones(
@@ -41,42 +48,47 @@ def with_even_tones(
     if finds_flat_field:
         sections = with_flat_field(sections, None)
     compared = compare_sections(painter, sections, job)
-    before = np.concatenate([each.steps(each.tiles) for each in compared.values()])
+    before = _evened(compared, match_brightness=False)
     notes = []
     path = None
     with single_threaded_blas():
-        shading = estimate_shading(compared.values()) if finds_flat_field else None
-        if shading is not None:
-            typical = next(
-                t for tiles in sections.values() for t in tiles if t.size == shading.size
-            )
-            picture = shading.picture(typical)
-            path = save_flat_field(home, picture / picture.mean())
-            for z, each in compared.items():
-                tiles = [
-                    replace(tile, flat_field=str(path)) if tile.size == shading.size else tile
-                    for tile in each.tiles
-                ]
-                compared[z] = shading.removed_from(replace(each, tiles=tiles), picture.mean())
-            dimming = 1 - picture.min() / picture.max()
-            notes.append(
-                f"The darkest part of each tile had {dimming:.0%} less light than the brightest."
-            )
-        elif finds_flat_field:
-            notes.append("The overlaps are too few or too dark to show a flat field.")
-        sections = {
-            z: with_even_brightness(each) if match_brightness else each.tiles
-            for z, each in compared.items()
-        }
-    after = np.concatenate([each.steps(sections[z]) for z, each in compared.items()])
-    if len(after):
-        left = float(np.median(after))
-        notes.append(
-            f"Brightness steps at the seams are {left:.2%} in the median. Before, they were "
-            f"{np.median(before):.2%}."
+        best = _evened(compared, match_brightness)
+        shading = (
+            estimate_shading(compared.values(), match_brightness) if finds_flat_field else None
         )
-        if np.percentile(after, 75) > _SHADING_WORTH_NAMING and not (
-            finds_flat_field and match_brightness
-        ):
+        if shading is not None:
+            picture = shading.picture(next(iter(sections.values()))[0].trim)
+            unshaded = {
+                z: shading.removed_from(each, picture.mean()) for z, each in compared.items()
+            }
+            flat = _evened(unshaded, match_brightness)
+            if flat.steps.mean() < _MOST_LEFT * best.steps.mean():
+                path = save_flat_field(home, picture / picture.mean())
+                best = flat._replace(sections=with_flat_field(flat.sections, path, shading.size))
+                dimming = 1 - picture.min() / picture.max()
+                notes.append(f"Each tile had {dimming:.0%} less light in its darkest part.")
+    if finds_flat_field and path is None:
+        notes.append("The overlaps of equally large tiles show no shading, so none was corrected.")
+    if len(best.steps):
+        notes.append(
+            f"Brightness steps at the seams are {np.median(best.steps):.2%} in the median. Before, "
+            f"they were {np.median(before.steps):.2%}."
+        )
+        is_visible = np.percentile(best.steps, 75) > _VISIBLE_STEP
+        if is_visible and not (finds_flat_field and match_brightness):
             notes.append(f"Try {'--match-brightness' if finds_flat_field else '--flat-field'} too.")
-    return Toned(sections, path, notes)
+    return Toned(best.sections, path, notes)
+
+
+class _Evened(NamedTuple):
+    sections: Sections
+    steps: np.ndarray
+    """Those that are left, in all cells."""
+
+
+def _evened(compared: dict[int, Compared], match_brightness: bool) -> _Evened:
+    sections = {
+        z: with_even_brightness(each) if match_brightness else each.tiles
+        for z, each in compared.items()
+    }
+    return _Evened(sections, np.concatenate([compared[z].steps(sections[z]) for z in sections]))
