@@ -21,7 +21,7 @@ from support import ROOT
 from support.archives import mosaic
 from support.stacks import flickering, save_slices
 
-MANIFEST = PluginManifest.from_file(ROOT / "napari.yaml")
+MANIFEST = PluginManifest.from_file(ROOT / "src/napari_emgrad/napari.yaml")
 NAMES = [widget.display_name for widget in MANIFEST.contributions.widgets]
 CONTROLS = ("QPushButton", "QCheckBox", "QComboBox", "QAbstractSpinBox", "QLineEdit")
 ODD_NAME = "it's $HOME; <b>"

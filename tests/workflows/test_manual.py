@@ -175,7 +175,7 @@ def test_links_lead_somewhere(page):
 def test_menus_are_named_as_napari_shows_them():
     from npe2 import PluginManifest
 
-    manifest = PluginManifest.from_file(ROOT / "napari.yaml")
+    manifest = PluginManifest.from_file(ROOT / "src/napari_emgrad/napari.yaml")
     offered = {
         "Plugins": [widget.display_name for widget in manifest.contributions.widgets],
         "File > Open Sample": [data.display_name for data in manifest.contributions.sample_data],
