@@ -17,8 +17,10 @@ from .formats import (
     Resume,
     absolute,
     check_destination,
+    check_unchanged,
     is_unfinished,
     staged_job,
+    watched,
 )
 from .jobs import Job, Progress, RefuseHoles, on_cluster
 from .layouts import TiledSource, write_tiles_csv
@@ -61,7 +63,8 @@ def write_volume(
     voxel_size : sequence of three floats, optional
         The size along z, y and x, in nanometres. It overrides the volume's.
     overwrite : bool, default False
-        Replace an earlier output. A file that ``volume`` is read from is never replaced.
+        Replace an earlier output. What emgrad did not write is moved aside, with a warning. A file
+        that ``volume`` is read from is never replaced.
     allow_holes : bool, default False
         Go on when tiles of an archive are absent or unreadable, and leave their places empty.
     memory : int or str, optional
@@ -179,8 +182,18 @@ def write_result(
     inputs = resume.inputs if resume else [data]
     sources = [item.source for item in inputs]
     output_bytes = _largest_size(data, OUTPUT_FORMATS[destination.format])
+    if resume is None:  # A resumable job watches all its inputs by itself.
+        data = watched(data)
+    result = data
+
+    def check_again() -> None:  # Hours may have passed.
+        plan_output(
+            result, destination.path, destination.format, destination.overwrite, space=False
+        )
+
+    staging = staged_job(destination.path, job, resume, output_bytes, check_again)
     with (
-        staged_job(destination.path, job, resume, output_bytes) as (staged_path, resumable_job),
+        staging as (staged_path, resumable_job),
         on_cluster(resumable_job, scheduler, sources, staged_path.parent) as running_job,
     ):
         with running_job.holding():
@@ -188,10 +201,7 @@ def write_result(
         result = as_volume_data(volume)
         writing_job.hold(result.source.resident_bytes)
         _write(result, staged_path, destination, writing_job)
-        # Check again, since hours may have passed.
-        plan_output(
-            result, destination.path, destination.format, destination.overwrite, space=False
-        )
+        check_unchanged(data)
     return volume
 
 

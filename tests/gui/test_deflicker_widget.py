@@ -175,12 +175,13 @@ def test_export_asks_before_replacing(viewer, widget, settle, tmp_path, monkeypa
     widget.deflicker_button.native.click()
     settle()
     path = tmp_path / "out.tif"
-    path.write_text("earlier")
+    eg.write_volume(STACK[:1], path)
+    earlier = path.read_bytes()
     monkeypatch.setattr(
         QFileDialog, "getSaveFileName", lambda *_, **__: (str(tmp_path / "out"), "BigTIFF (*.tif)")
     )
     for answer in (QMessageBox.StandardButton.No, QMessageBox.StandardButton.Yes):
-        assert path.read_text() == "earlier"
+        assert path.read_bytes() == earlier
         monkeypatch.setattr(QMessageBox, "exec", lambda _, answer=answer: answer)
         widget.export_button.native.click()
         settle()

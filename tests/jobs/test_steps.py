@@ -9,7 +9,7 @@ from napari_emgrad.volume import Scratch
 
 def resumable(folder):
     workspace = Workspace(folder / "work", journalled=True)
-    workspace.open()
+    workspace.open(Job())
     return Job().with_workspace(workspace)
 
 
@@ -45,7 +45,7 @@ def test_a_child_leaves_its_parent_as_it_was_and_shares_its_memory(tmp_path):
     child.report("Reading", 0, 1)
     parent.report("Reading", 0, 1)
     assert (child.workers, child.workspace) == (1, None)
-    assert (parent.workers, parent.workspace.folder.parent) == (4, tmp_path)
+    assert (parent.workers, parent.workspace.folder.parents[1]) == (4, tmp_path)
     assert parent.free_bytes == free - 1000
     assert stages == ["Red: Reading", "Reading"]
 

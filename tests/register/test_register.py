@@ -172,7 +172,10 @@ def test_sections_are_aligned_across_one_that_is_lost_and_a_viewer_follows(tmp_p
     volume = eg.open_volume(tmp_path / "out")
     with pytest.raises(eg.EmgradError, match="--overwrite"):
         eg.register_archive(tmp_path, tmp_path / "out")
-    result = eg.register_archive(tmp_path, tmp_path / "out", align_sections=True, overwrite=True)
+    with pytest.warns(eg.EmgradWarning, match="tiles-replaced-1.csv"):
+        result = eg.register_archive(
+            tmp_path, tmp_path / "out", align_sections=True, overwrite=True
+        )
     assert result.unaligned == [2]
     assert volume.refresh()
     stack = ndimage.uniform_filter(np.asarray(volume, float), (1, 3, 3))[[0, 1, 3]]

@@ -33,20 +33,20 @@ COMMANDS = {
 }
 
 
-def make_inputs(folder):
-    stack = flickering((12, 600, 640))
+def make_inputs(folder, rows=600, columns=640, labels_shape=(64, 128, 128)):
+    stack = flickering((12, rows, columns))
     stack[3, :40], stack[5, :, -90:], stack[8] = 0, 0, 255
     save_slices(folder / "slices", stack)
     mosaic(folder / "tiles", sections=4)
     warps = [wavy(placed(-20, 10, 3 * z)) for z in range(4)]
     saved = SavedAlignment(warps, (600, 580), {})
     save_alignment(folder / "aligned", open_series(folder / "tiles"), saved, Job())
-    np.save(
-        folder / "colour.npy", np.moveaxis(stack[:, 100:400, :300].reshape(3, 4, 300, 300), 0, 3)
-    )
-    np.save(folder / "mask.npy", stack[:4, :300, :300] < 20)
+    side = rows // 2
+    channels = stack[:, side // 3 :][:, :side, :side].reshape(3, 4, side, side)
+    np.save(folder / "colour.npy", np.moveaxis(channels, 0, 3))
+    np.save(folder / "mask.npy", stack[:4, :side, :side] < 20)
     np.save(folder / "nan.npy", np.where(stack[:6] == 0, np.nan, stack[:6]).astype("f4"))
-    truth, prediction = dense_cells((64, 128, 128))
+    truth, prediction = dense_cells(labels_shape)
     eg.write_volume(truth, folder / "truth.ome.zarr")
     np.save(folder / "prediction.npy", prediction)
 
@@ -78,6 +78,6 @@ def journal(output):
     """The notes so far; none if there is no unfinished work."""
     try:
         (path,) = output.parent.glob(f"{output.name}.emgrad-partial/*/journal.jsonl")
-        return [json.loads(line) for line in path.read_bytes().split(b"\n")[:-1]]
+        return [json.loads(line)[:3] for line in path.read_bytes().split(b"\n")[:-1]]
     except (ValueError, OSError):
         return []

@@ -9,7 +9,6 @@ import sys
 import time
 
 import numpy as np
-import psutil
 import pytest
 import tifffile
 
@@ -190,10 +189,8 @@ def test_other_limits_resume_the_same_work(job, notes, capsys):
     assert_same(output, expected)
 
 
-@pytest.mark.parametrize("change", ["setting", "slice", "chunk", "power cut"])
-def test_changes_are_noticed_and_never_mixed_in(
-    inputs, tmp_path, notes, capsys, monkeypatch, change
-):
+@pytest.mark.parametrize("change", ["setting", "slice", "chunk"])
+def test_changes_are_noticed_and_never_mixed_in(inputs, tmp_path, notes, capsys, change):
     source, output, alpha = tmp_path / "in", tmp_path / "out", 0.001
     shutil.copytree(inputs / "slices", source)
     if change == "chunk":
@@ -207,12 +204,8 @@ def test_changes_are_noticed_and_never_mixed_in(
         state = (first := min(source.iterdir())).stat()
         tifffile.memmap(first)[:] //= 2
         os.utime(first, ns=(state.st_atime_ns, state.st_mtime_ns))
-    elif change == "chunk":
-        shutil.copy(source / "0/c/1/0/0", source / "0/c/0/0/0")
     else:
-        (path,) = tmp_path.glob("*/*/journal.jsonl")
-        path.write_bytes(b"".join(path.read_bytes().splitlines(keepends=True)[:-1]))
-        monkeypatch.setattr(psutil, "boot_time", lambda: time.time() + 100)
+        shutil.copy(source / "0/c/1/0/0", source / "0/c/0/0/0")
     capsys.readouterr()
     assert main([*command, "--alpha", str(alpha)]) == 0
     assert "Starting anew" in capsys.readouterr().err

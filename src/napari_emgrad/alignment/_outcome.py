@@ -9,7 +9,7 @@ from typing import Any
 from .._defaults import STACK_MODELS
 from .._errors import EmgradError
 from .._open import open_saved_alignment
-from ..formats import Resume, resumable_beside
+from ..formats import Resume, check_unchanged, resumable_beside, watched
 from ..jobs import Job, on_cluster
 from ..volume import VolumeData
 from ..warping import SavedAlignment, Series, check_alignment_folder, save_alignment, warped_data
@@ -53,11 +53,13 @@ class Outcome:
                 return cls(series, find_alignment(data, series.regions, model, running_job))
 
         check_alignment_folder(folder, series, overwrite)
+        data = watched(data)
         with (
             resumable_beside(folder, job, resume) as (work_folder, resumable_job),
             on_cluster(resumable_job, scheduler, [data.source], work_folder) as running_job,
         ):
             alignment = find_alignment(data, series.regions, model, running_job)
+            check_unchanged(data)
             check_alignment_folder(folder, series, overwrite)  # Hours may have passed.
             return cls(series, alignment, folder)._save(job)
 

@@ -15,7 +15,16 @@ import pandas as pd
 
 from .._errors import EmgradError, EmgradWarning, reading, writing
 from .._open import open_data
-from ..formats import Resume, checksum_of, keep_copy, protect_inputs, staged_job, write_ome_zarr
+from ..formats import (
+    Resume,
+    checksum_of,
+    is_all_ours,
+    keep_copy,
+    name_for_replaced,
+    protect_inputs,
+    staged_job,
+    write_ome_zarr,
+)
 from ..jobs import Job
 from ..volume import VolumeData
 from ._components_csv import read_components, write_components
@@ -41,6 +50,11 @@ def replacing(
     with staged_job(folder, job, resume) as (staging, staged):
         yield staging, staged
         kept = keep_copy(folder / _TABLE_NAME) if _has_edited_table(folder) else None
+        labels = folder / _LABELS_NAME
+        if labels.exists() and not is_all_ours(labels):
+            aside = labels.rename(name_for_replaced(labels))
+            message = f"{labels} held the work of others, so it was moved to {aside}."
+            warnings.warn(message, EmgradWarning, stacklevel=2)
         for entry in folder.glob("*"):
             if entry.name in (FACTS_NAME, _TABLE_NAME, _LABELS_NAME):
                 continue

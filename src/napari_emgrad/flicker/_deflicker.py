@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _defaults
 from .._errors import EmgradWarning
+from ..formats import watched
 from ..intensity import (
     CorrectedVolume,
     Nodata,
@@ -221,7 +222,7 @@ def deflicker(
     """
     options = DeflickerOptions.checked(alpha, beta_z, method, match_contrast, diffuse_only)
     job = Job(memory, workers, progress)
-    data = as_volume_data(image)
+    data = watched(as_volume_data(image))
     nodata = checked_nodata(nodata, data.source)
     inputs = [data.source]
     if isinstance(nodata, VolumeData):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._defaults import NODATA
+from ..formats import watched
 from ..geometry import Box, Shape
 from ..intensity import Grid, GridAxis, checked_nodata, choose_grid, shrunk, working_dtype
 from ..jobs import Job, cache_folder, free_disk_bytes
@@ -46,6 +47,7 @@ class Tuner:
         self._nodata = checked_nodata(nodata, data.source)
         self._side_box = _side_view_box(data.source.shape)
         self._measured: Measured | None = None
+        self._measured_data = data
 
     def run(self, options: DeflickerOptions, job: Job) -> Trial:
         """Deflicker the stack with these options."""
@@ -55,6 +57,7 @@ class Tuner:
         if self._measured is not None and _serves(self._measured.grid, grid, options):
             job.hold(sum(array.resident_bytes for array in self._measured.scratch))
         else:
+            self._measured_data = watched(self.volume_data)
             self._measured = measure(
                 self.volume_data,
                 self._grid_to_keep(options, grid),
@@ -82,7 +85,7 @@ class Tuner:
             fields = _slice_means(correction.fields, job)
             after = (correction.gains * brightness + fields).mean(axis=0)
         return Trial(
-            apply_correction(self.volume_data, solved),
+            apply_correction(self._measured_data, solved),
             brightness=(before, after),
             side_view_clipped_share=clipped / side_view.size,
         )

@@ -11,7 +11,9 @@ Each format has a module, which is imported only when it is used: ``_hdf5.py``, 
 
 - ``_folder.py`` and ``_planes.py`` put slices together into a stack.
 - ``_header.py`` handles voxel sizes, and the *record* of how an output was made.
-- ``_staging.py`` makes an output appear whole or not at all, and lets its job be resumed.
+- ``_staging.py`` makes an output appear whole or not at all, and lets its job be resumed. It builds
+  on ``_destination.py`` (may it go there?), ``_versions.py`` (has an input changed?),
+  ``_authorship.py`` (may what is there be deleted?) and ``_durable.py`` (flushing and renaming).
 - ``_text.py`` and ``_table.py`` read text and tables as people and spreadsheets save them.
 """
 

@@ -1,4 +1,7 @@
+from ._authorship import is_all_ours, name_for_replaced
+from ._destination import check_destination, check_room, is_clutter, protect_inputs
 from ._dispatch import PathLike, absolute, open_files, open_url
+from ._durable import write_atomically
 from ._edits import checksum_of, keep_copy
 from ._folder import find_series, natural_key, naturally, numbering_notes, open_slice, slice_details
 from ._header import THICKNESS_NOTE, encode_record, make_record
@@ -25,17 +28,7 @@ from ._registry import (
 )
 from ._retry import Retries
 from ._scans import SCANS_FORMAT, PaddedScans, list_scans, open_scan, read_scan, scans_data
-from ._staging import (
-    Resume,
-    check_destination,
-    check_room,
-    is_clutter,
-    protect_inputs,
-    resumable_beside,
-    staged,
-    staged_job,
-    write_atomically,
-)
+from ._staging import resumable_beside, staged, staged_job
 from ._table import (
     FORMULA_STARTS,
     LARGEST_TABLE_BYTES,
@@ -47,6 +40,7 @@ from ._table import (
 )
 from ._text import GrowingText, decode, spellings
 from ._tiff import read_tiff_page
+from ._versions import Resume, check_unchanged, watched
 from ._zarr_writer import write_ome_zarr
 
 __all__ = [
@@ -79,6 +73,7 @@ __all__ = [
     "absolute",
     "check_destination",
     "check_room",
+    "check_unchanged",
     "checksum_of",
     "column_name",
     "decode",
@@ -86,6 +81,7 @@ __all__ = [
     "encode_record",
     "encode_table",
     "find_series",
+    "is_all_ours",
     "is_clutter",
     "is_grey",
     "is_slice",
@@ -95,6 +91,7 @@ __all__ = [
     "list_scans",
     "looks_grey",
     "make_record",
+    "name_for_replaced",
     "natural_key",
     "naturally",
     "numbering_notes",
@@ -116,6 +113,7 @@ __all__ = [
     "split_header",
     "staged",
     "staged_job",
+    "watched",
     "write_atomically",
     "write_ome_zarr",
 ]

@@ -5,7 +5,7 @@ from itertools import count
 from pathlib import Path
 
 from .._errors import reading
-from ._staging import write_atomically
+from ._durable import write_atomically
 
 _CHECKSUM_DIGITS = 16
 

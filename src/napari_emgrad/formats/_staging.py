@@ -1,4 +1,4 @@
-"""Makes outputs appear whole or not at all, and never in place of an input.
+"""Makes outputs appear whole or not at all, and loses no work on the way.
 
 An output ``OUT`` is *staged*: it is written inside a folder beside it, and renamed at the end::
 
@@ -6,274 +6,243 @@ An output ``OUT`` is *staged*: it is written inside a folder beside it, and rena
         lock          held by the job that is writing
         <identity>/   that job's workspace
             new       the output so far
+            complete  marks an output that only has to be renamed
         old           what OUT was before, while the two are being swapped
 
-If a resumable job is interrupted, the folder stays. A later job with the same identity, which is
-a hash of the inputs and settings, goes on from it.
+If a resumable job is interrupted, its workspace stays. A later job with the same identity, which is
+a hash of the inputs and settings, goes on from it. Any other job leaves it until it has succeeded.
 """
 
-import errno
-import hashlib
-import json
-import os
+import filecmp
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-import filelock
-
-from .. import __version__
-from .._errors import EmgradError, TransientError, writing
+from .._errors import EmgradError, EmgradWarning, TransientError, writing
 from .._units import format_bytes
-from ..jobs import Job, Workspace, free_disk_bytes
-from ..volume import VolumeData
-from ._registry import PARTIAL_SUFFIX, TIFF_SUFFIXES, detect_store
+from ..jobs import Job, Workspace, acquire_lock, free_disk_bytes
+from ._authorship import is_all_ours, name_for_replaced
+from ._destination import staging_folder
+from ._durable import flush, flush_all, rename_patiently
+from ._versions import IDENTITY_LENGTH, InputChangedError, Resume, check_unchanged, watched
 
 _LOCK = "lock"
 _NEW_OUTPUT = "new"
 _OLD_OUTPUT = "old"
-_IDENTITY_LENGTH = 16
+_COMPLETE = "complete"
 _SECONDS_WORTH_KEEPING = 60
-_FILE_MANAGER_CLUTTER = (".ds_store", "thumbs.db", "desktop.ini")
 
-
-# Checking where an output goes
-
-
-def check_destination(
-    path: Path, inputs: Sequence[Path], size: int, *, folder: bool, overwrite: bool
-) -> None:
-    """Raise unless an output of up to `size` bytes can be written. Create the folder around it.
-
-    `folder` says whether the output is itself a folder.
-    """
-    with writing(path):
-        protect_inputs(path, inputs)
-        is_empty_folder = folder and path.is_dir() and not any(path.iterdir())
-        if os.path.lexists(path) and not is_empty_folder:
-            if not overwrite:
-                raise EmgradError(f"{path}: exists. Choose another name, or pass --overwrite.")
-            if path.is_dir() and not (folder and _holds_only_a_volume(path)):
-                raise EmgradError(
-                    f"{path}: is a folder that holds more than a volume, so it is not replaced. "
-                    "Choose another name."
-                )
-    # If there is unfinished work, it has taken some of the room already.
-    check_room(path, path.parent, 0 if _staging_folder(path).exists() else size)
-
-
-def check_room(output: Path, folder: Path, size: int) -> None:
-    """Raise unless `size` bytes of an output can be written into a folder. Create that folder."""
-    with writing(output):
-        if not folder.is_dir():
-            folder.mkdir(parents=True)
-        if not os.access(folder, os.W_OK):
-            raise PermissionError(errno.EACCES, "Permission denied")
-        free = free_disk_bytes(folder)
-    if free < size:
-        raise EmgradError(
-            f"{output}: needs up to {format_bytes(size)}, and the disk has {format_bytes(free)} "
-            "free. Free some space or choose another place."
-        )
-
-
-def protect_inputs(path: Path, inputs: Sequence[Path]) -> None:
-    """Raise if an output at `path` would be an input, hold one, or lie inside one."""
-    output = _file_id(path)
-    around_output = {_file_id(parent) for parent in path.resolve().parents}
-    input_folders = {parent for item in inputs for parent in (item.parent, item.resolve().parent)}
-    around_inputs = {
-        _file_id(ancestor) for folder in input_folders for ancestor in (folder, *folder.parents)
-    }
-    for item in inputs:
-        item_id = _file_id(item)
-        if item_id == output or output in around_inputs:
-            raise EmgradError(f"{path}: would replace the input {item}. Choose another name.")
-        if item_id in around_output:
-            raise EmgradError(f"{path}: lies inside the input {item}. Choose a place outside it.")
-
-
-def _file_id(path: Path) -> tuple[int, int] | Path:
-    """Return the same for all names of a file: links, and other letter case if that is ignored."""
-    try:
-        status = path.stat()
-    except OSError:
-        return path
-    return (status.st_dev, status.st_ino) if status.st_ino else path.resolve()
-
-
-def _holds_only_a_volume(folder: Path) -> bool:
-    return detect_store(folder) is not None or all(map(_is_tiff_or_clutter, folder.iterdir()))
-
-
-def _is_tiff_or_clutter(path: Path) -> bool:
-    return path.is_file() and (path.suffix.lower() in TIFF_SUFFIXES or is_clutter(path))
-
-
-def is_clutter(path: Path) -> bool:
-    """Tell whether a file is one that file managers leave in the folders that they show."""
-    return path.name.lower() in _FILE_MANAGER_CLUTTER
-
-
-# Telling whether unfinished work belongs to a job
-
-
-@dataclass(frozen=True)
-class Resume:
-    """Makes an output resumable, by saying what it depends on."""
-
-    inputs: Sequence[VolumeData]
-    settings: Mapping[str, Any]
-    notify: Callable[[str], None]
-    """Tells the user that work is being resumed, discarded or kept."""
-
-    def identity(self) -> str:
-        """Return a hash that changes with the settings, the software, and any file that is read."""
-        digest = hashlib.sha256(json.dumps([__version__, self.settings], sort_keys=True).encode())
-        for data in self.inputs:
-            source = data.source
-            facts = (data.opened_from, source.shape, source.dtype.str, data.origin, data.steps)
-            digest.update(ascii((facts, data.voxel_size)).encode())
-            for path in sorted(map(str, data.input_paths())):
-                for file in _files_read_from(path):
-                    digest.update(ascii(_file_version(file)).encode())
-        return digest.hexdigest()[:_IDENTITY_LENGTH]
-
-
-def _files_read_from(path: str) -> Iterator[str]:
-    """Yield a file, or those of a store. Slices are inputs themselves, so their folder has none."""
-    if not os.path.isdir(path):
-        yield path
-    elif detect_store(Path(path)):
-        for folder, subfolders, names in os.walk(path):
-            subfolders.sort()
-            yield from (os.path.join(folder, name) for name in sorted(names))
-
-
-def _file_version(path: str) -> tuple[Any, ...]:
-    try:
-        status = os.stat(path)
-    except OSError:
-        return (path,)
-    # Copying programs keep the time of the contents, but cannot keep that of the change.
-    return path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-# Writing
+LastCheck = Callable[[], object]
+"""Raises if a finished output may no longer be put in its place."""
 
 
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, which becomes `path` only if the block succeeds."""
-    with _staged_workspace(path, resume=None, output_bytes=0) as workspace:
-        yield workspace.folder / _NEW_OUTPUT
+def staged(path: Path, last_check: LastCheck | None = None) -> Iterator[Path]:
+    """Yield a path to write to, which becomes `path` only if the block succeeds.
+
+    Give a `last_check` if the user chose the name. Then what others wrote there is moved aside.
+    """
+    with staged_job(path, Job(), None, last_check=last_check) as (new, _):
+        yield new
 
 
 @contextmanager
 def staged_job(
-    path: Path, job: Job, resume: Resume | None, output_bytes: int = 0
+    path: Path,
+    job: Job,
+    resume: Resume | None,
+    output_bytes: int = 0,
+    last_check: LastCheck | None = None,
 ) -> Iterator[tuple[Path, Job]]:
     """Do as `staged` does, and also yield the job that should do the work.
 
     With `resume`, that is a child with a workspace, which an interruption leaves for the next run.
     Its scratch files leave `output_bytes` free.
     """
-    with _staged_workspace(path, resume, output_bytes) as workspace:
-        worker = job.with_workspace(workspace) if resume else job
-        yield workspace.folder / _NEW_OUTPUT, worker
+    inputs = [watched(data) for data in resume.inputs] if resume else []
+    staging = _Staging(path, job, resume, output_bytes)
+    with staging.opened() as worker:
+        yield staging.new, worker
+        check_unchanged(*inputs)
+        staging.put_in_place(last_check)
 
 
 @contextmanager
 def resumable_beside(path: Path, job: Job, resume: Resume | None) -> Iterator[tuple[Path, Job]]:
     """Yield a working folder and a job as `staged_job` does, for an output that saves itself."""
-    with _staged_workspace(path, resume, output_bytes=0, swaps_in=False) as workspace:
-        yield workspace.folder, job.with_workspace(workspace) if resume else job
+    staging = _Staging(path, job, resume, output_bytes=0)
+    with staging.opened() as worker:
+        yield staging.new.parent, worker
 
 
-def _staging_folder(path: Path) -> Path:
-    path = path.resolve()
-    return path.with_name(path.name + PARTIAL_SUFFIX)
+class _Staging:
+    """One job's use of the folder beside its output."""
 
+    def __init__(self, path: Path, job: Job, resume: Resume | None, output_bytes: int) -> None:
+        self._path = path.resolve()
+        self._folder = staging_folder(path)
+        self._job = job
+        self._resume = resume
+        self._notify = resume.notify if resume else _warn
+        # Each job has its own name, since a killed one's tasks may still be running on a cluster.
+        name = resume.identity() if resume else uuid.uuid4().hex[:IDENTITY_LENGTH]
+        self._workspace = Workspace(
+            self._folder / name, journalled=resume is not None, reserved_bytes=output_bytes
+        )
+        self._old = self._folder / _OLD_OUTPUT
+        self.new = self._workspace.folder / _NEW_OUTPUT
 
-@contextmanager
-def _staged_workspace(
-    path: Path, resume: Resume | None, output_bytes: int, swaps_in: bool = True
-) -> Iterator[Workspace]:
-    path = path.resolve()
-    staging = _staging_folder(path)
-    with writing(path):
-        lock = _acquire_lock(staging, path)
-        workspace = None
-        keep_work = resume is not None  # Earlier work must survive a failure to open it.
-        try:
-            workspace = _open_workspace(staging, resume, output_bytes)
+    @contextmanager
+    def opened(self) -> Iterator[Job]:
+        """Hold the lock, yield the job that should do the work, and clear up what can go."""
+        with writing(self._path):
+            self._folder.mkdir(exist_ok=True)
+            lock = acquire_lock(self._folder / _LOCK, self._path)
             try:
-                yield workspace
-            except BaseException as error:
-                keep_work = resume is not None and _is_worth_keeping(workspace, error)
-                if keep_work:
-                    workspace.pause()
-                raise
-            keep_work = False
-            workspace.abandon()
-            if swaps_in:
-                _swap_in(workspace.folder / _NEW_OUTPUT, path, staging / _OLD_OUTPUT)
-        finally:
-            if workspace and resume and keep_work:
-                resume.notify(
-                    f"The work so far is kept in {staging}. Run the command again to go on."
+                self._recover_old_output()
+                others = self._work_of_other_jobs()
+                self._open_workspace(others)
+                try:
+                    yield self._job.with_workspace(self._workspace) if self._resume else self._job
+                except BaseException as error:
+                    self._keep_or_remove_work(error)
+                    raise
+                for folder in (self._workspace.folder, *others):
+                    _remove_workspace(folder)
+            finally:
+                lock.release()
+                with suppress(OSError):
+                    if not any(map(_may_hold_work, self._folder.iterdir())):
+                        shutil.rmtree(self._folder)
+
+    def _recover_old_output(self) -> None:
+        """Deal with an earlier output that an interrupted swap has left in the staging folder."""
+        if not self._old.exists():
+            return
+        if not self._path.exists():
+            rename_patiently(self._old, self._path)
+            self._notify(f"{self._path} was put back, since its replacement had been cut short.")
+            return
+        aside = name_for_replaced(self._path)
+        rename_patiently(self._old, aside)
+        self._notify(f"What {self._path} held before it was last replaced is now at {aside}.")
+
+    def _work_of_other_jobs(self) -> list[Path]:
+        """Return the other workspaces that someone may still want, and remove the rest."""
+        wanted = []
+        for folder in self._folder.iterdir():
+            if not folder.is_dir() or folder == self._workspace.folder:
+                continue
+            if (folder / _COMPLETE).exists() or Workspace(folder, journalled=True).has_journal_file:
+                wanted.append(folder)
+            else:
+                _remove_workspace(folder)
+        return wanted
+
+    def _open_workspace(self, others: list[Path]) -> None:
+        workspace = self._workspace
+        needed = workspace.reserved_bytes
+        if others and not workspace.folder.exists() and free_disk_bytes(self._folder) < needed:
+            raise TransientError(
+                f"{self._path}: needs up to {format_bytes(needed)}, which the disk lacks beside "
+                f"the unfinished work of other inputs or settings. To give that up, delete "
+                f"{self._folder}."
+            )
+        if self._resume:
+            workspace.open(self._job)
+            (workspace.folder / _COMPLETE).unlink(missing_ok=True)
+        else:
+            workspace.folder.mkdir()
+
+        if workspace.found_damage:
+            self._notify("Some of the unfinished work is missing or damaged, and is done again.")
+        if workspace.resumed:
+            self._notify("Resuming the unfinished work.")
+        elif others:
+            self._notify(
+                f"Starting anew: the unfinished work in {self._folder} had other inputs or "
+                "settings. It is removed once this job has succeeded."
+            )
+
+    def _keep_or_remove_work(self, error: BaseException) -> None:
+        if self._resume and _is_worth_keeping(self._workspace, error):
+            self._notify(
+                f"The work so far is kept in {self._folder}. Run the command again to go on."
+            )
+        elif not isinstance(error, _NotInPlaceError):
+            _remove_workspace(self._workspace.folder)
+
+    def put_in_place(self, last_check: LastCheck | None) -> None:
+        """Flush the finished output and rename it. If it cannot be renamed, it stays."""
+        flush_all(self.new, self._job)
+        try:
+            if last_check:
+                last_check()
+            self._swap(spares_others=last_check is not None)
+        except (OSError, EmgradError) as error:
+            with suppress(OSError):
+                (self._workspace.folder / _COMPLETE).touch()
+            problem = str(error)
+            if isinstance(error, OSError):
+                problem = (
+                    f"{self._path}: cannot be put in place ({error.strerror or error}). "
+                    "Close any program that has it open."
                 )
-            elif workspace:
-                shutil.rmtree(workspace.folder, ignore_errors=True)
-            lock.release()
-            if not keep_work and not _holds_the_only_copy(staging, path):
-                shutil.rmtree(staging, ignore_errors=True)
+            raise _NotInPlaceError(
+                f"{problem} The finished result is kept as {self.new}, which you can move and "
+                "rename."
+            ) from error
+        flush(self._path.parent)
+
+    def _swap(self, spares_others: bool) -> None:
+        """Rename the new output. An old one goes only after that, and only if it may."""
+        path = self._path
+        moved_to = None
+        if spares_others and path.exists() and not self._may_delete_old_output():
+            moved_to = name_for_replaced(path)
+        elif path.is_dir() or (path.exists() and self.new.is_dir()):
+            moved_to = self._old  # A rename cannot replace it.
+        if moved_to:
+            rename_patiently(path, moved_to)
+        try:
+            rename_patiently(self.new, path)
+        except BaseException:
+            if moved_to and not path.exists():
+                rename_patiently(moved_to, path)
+            raise
+        if moved_to == self._old:
+            with suppress(OSError):  # It goes with the workspace.
+                self._old.rename(self._workspace.folder / _OLD_OUTPUT)
+        elif moved_to:
+            self._notify(f"{path} may have held the work of others, so it was moved to {moved_to}.")
+
+    def _may_delete_old_output(self) -> bool:
+        if is_all_ours(self._path):
+            return True
+        are_files = self._path.is_file() and self.new.is_file()
+        return are_files and filecmp.cmp(self._path, self.new, shallow=False)
 
 
-def _acquire_lock(staging: Path, output: Path) -> filelock.BaseFileLock:
-    staging.mkdir(exist_ok=True)
-    lock = filelock.FileLock(staging / _LOCK, blocking=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise EmgradError(f"{output}: another job is writing it. Wait for that one.") from None
-    return lock
+class _NotInPlaceError(TransientError):
+    """An output is finished, but does not have its name."""
 
 
-def _open_workspace(staging: Path, resume: Resume | None, output_bytes: int) -> Workspace:
-    """Remove the work of other jobs, and open this job's, or start it."""
-    # Each job has a name of its own, since a killed one's tasks may still be running on a cluster.
-    name = resume.identity() if resume else uuid.uuid4().hex[:_IDENTITY_LENGTH]
-    leftovers = [entry for entry in staging.iterdir() if entry.name not in (_LOCK, name)]
-    for leftover in leftovers:
-        _remove_leftover(leftover)
-
-    folder = staging / name
-    workspace = Workspace(folder, journalled=resume is not None, reserved_bytes=output_bytes)
-    if resume is None:
-        folder.mkdir()
-        return workspace
-    workspace.open()
-    if workspace.resumed:
-        resume.notify("Resuming the unfinished work.")
-    elif leftovers:
-        resume.notify("Starting anew: the unfinished work there had other inputs or settings.")
-    elif workspace.lost_power:
-        resume.notify("Starting anew: this machine went down, and may have lost some of the work.")
-    return workspace
+def _warn(message: str) -> None:
+    warnings.warn(message, EmgradWarning, stacklevel=2)
 
 
-def _remove_leftover(path: Path) -> None:
-    if path.is_dir():
-        # The journal goes first, so that a half-removed workspace is never resumed.
-        Workspace(path, journalled=True).abandon()
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+def _may_hold_work(entry: Path) -> bool:
+    return entry.is_dir() or entry.name == _OLD_OUTPUT
+
+
+def _remove_workspace(folder: Path) -> None:
+    with suppress(OSError):  # These go first, so that what is half removed never counts as work.
+        Workspace(folder, journalled=True).abandon()
+        (folder / _COMPLETE).unlink(missing_ok=True)
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _is_worth_keeping(workspace: Workspace, error: BaseException) -> bool:
@@ -282,38 +251,8 @@ def _is_worth_keeping(workspace: Workspace, error: BaseException) -> bool:
     Bad input mostly has to be changed, which makes it another job. But holes can be allowed
     instead, so work that took long is kept whatever the error.
     """
+    if isinstance(error, InputChangedError):
+        return False
     is_passing = isinstance(error, KeyboardInterrupt | MemoryError | OSError | TransientError)
     took_long = workspace.seconds > _SECONDS_WORTH_KEEPING
     return workspace.resumed or (workspace.has_work and (is_passing or took_long))
-
-
-def _swap_in(new: Path, path: Path, old: Path) -> None:
-    """Rename `new` to `path`. What a rename cannot replace is first moved to `old`."""
-    if path.is_dir() or (path.exists() and new.is_dir()):
-        path.rename(old)
-    try:
-        new.replace(path)
-    except BaseException:
-        if old.exists():
-            old.rename(path)
-        raise
-
-
-def _holds_the_only_copy(staging: Path, path: Path) -> bool:
-    """Tell whether a swap has failed halfway, and left the earlier output in the staging folder."""
-    return not path.exists() and (staging / _OLD_OUTPUT).exists()
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    """Write a small file that holds a person's work: whole, and on the disk before this returns."""
-    temporary = path.with_name(f"{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with temporary.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)

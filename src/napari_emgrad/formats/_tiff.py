@@ -17,7 +17,7 @@ import tifffile
 from .._errors import EmgradError, damaged, reading
 from .._units import format_shape, to_nanometres
 from ..geometry import Box, Shape
-from ..jobs import Job, remember_for_resume, run_stage
+from ..jobs import Job, record_span, remember_for_resume, run_stage
 from ..volume import Level, RawArray, Source, VolumeData, find_axes, run_reading_stage
 from ._header import (
     RECORD_KEY,
@@ -339,7 +339,11 @@ def _create_file(data: VolumeData, path: Path, *, depth: int, bigtiff: bool) -> 
             **_resolution_tags(data),
         )
     assert offset_and_length is not None
-    return int(offset_and_length[0])
+    offset = int(offset_and_length[0])
+    length = depth * (source.nbytes // source.shape[0])
+    record_span(path, 0, offset)
+    record_span(path, offset + length, path.stat().st_size)
+    return offset
 
 
 def _metadata(data: VolumeData, is_ome: bool) -> dict[str, Any]:

@@ -18,7 +18,7 @@ import zarr
 from zarr.codecs import ZstdCodec
 
 from ..geometry import Box, Shape, blocks, ceil_div, within
-from ..jobs import Job, remember_for_resume
+from ..jobs import Job, record_files, remember_for_resume
 from ..volume import (
     ArraySource,
     Reopenable,
@@ -128,6 +128,8 @@ def _create_array(path: Path, shape: Shape, dtype: np.dtype, shard: Shape, versi
         overwrite=True,
         **options,
     )
+    for metadata in filter(Path.is_file, path.iterdir()):
+        record_files(metadata)
 
 
 def _axis_letters(axis_count: int) -> str:
@@ -176,22 +178,25 @@ def _store(array: zarr.Array, path: Path, corner: Shape, voxels: np.ndarray) -> 
     if voxels.ndim == 4:
         box = (slice(0, voxels.shape[3]), *box)
         voxels = np.ascontiguousarray(np.moveaxis(voxels, 3, 0))
-    _remove_earlier_files(array, path, box)
+    folder, ranges = _files_of(array, path, box)
+    # What an earlier try wrote may be torn, and at the edges zarr would read it.
+    for index in product(*(range(*side) for side in ranges)):
+        folder.joinpath(*map(str, index)).unlink(missing_ok=True)
     try:
         array[box] = voxels
     except RuntimeError as error:
         raise OSError(_error_number(str(error)), str(error)) from error
+    record_files(folder, ranges)
 
 
-def _remove_earlier_files(array: zarr.Array, path: Path, box: Box) -> None:
-    """Remove what an earlier try wrote. It may be torn, and at the edges zarr would read it."""
+def _files_of(array: zarr.Array, path: Path, box: Box) -> tuple[Path, list[tuple[int, int]]]:
+    """Return the folder of an array's numbered files, and the numbers of those that hold a box."""
     file_shape = array.shards or array.chunks
-    index_ranges = [
-        range(side.start // size, ceil_div(side.stop, size))
+    ranges = [
+        (side.start // size, ceil_div(side.stop, size))
         for side, size in zip(box, file_shape, strict=True)
     ]
-    for index in product(*index_ranges):
-        (path / array.metadata.encode_chunk_key(index)).unlink(missing_ok=True)
+    return (path / "c" if array.metadata.zarr_format == 3 else path), ranges
 
 
 def _error_number(message: str) -> int:

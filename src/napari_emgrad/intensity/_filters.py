@@ -5,6 +5,7 @@ from typing import Any
 
 from .._defaults import AUTOMATIC_DENOISING, DISCRETIZATION, FILTERS, PRECISION
 from .._errors import EmgradWarning
+from ..formats import watched
 from ..jobs import Job, Progress
 from ..multigrid import Options
 from ..volume import as_volume_data
@@ -355,7 +356,7 @@ def diffuse_edge_aware(
 def _run_filter(
     image: Any, kind: str, settings: FilterOptions, options: Options, job: Job
 ) -> Filtered:
-    result, warning = filter_data(as_volume_data(image), kind, settings, options, job)
+    result, warning = filter_data(watched(as_volume_data(image)), kind, settings, options, job)
     if warning:
         warnings.warn(warning, EmgradWarning, stacklevel=3)  # at the user's call
     return result

@@ -5,7 +5,7 @@ set of independent *tasks*, usually one for each block of a volume.
 
 A resumable job has a `Workspace`: a folder with a journal. Whatever the job keeps there is a
 *step*, and has a name of its own. A later run skips the tasks that the journal lists under that
-name.
+name, as far as their *receipts*, which are checksums of what they wrote, still hold.
 
 Start with `_job`, then `_stages`.
 """

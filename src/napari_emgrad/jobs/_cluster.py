@@ -20,6 +20,7 @@ from .. import __version__
 from .._errors import EmgradError, EmgradWarning, TransientError, writing
 from ._disk import cache_folder
 from ._job import HEARTBEAT_SECONDS, Capacity, Job
+from ._locks import sharing_files
 from ._workspace import Workspace
 
 _CONNECT_SECONDS = 10
@@ -270,7 +271,7 @@ def _work(stage: str, packed: bytes, threads: int, item: bytes) -> tuple[Any, Ex
                 for old in list(_unpacked_stages)[:-_STAGES_KEPT]:
                     del _unpacked_stages[old]
             task, free_thread = _unpacked_stages[stage]
-        with free_thread:
+        with free_thread, sharing_files():
             return task(pickle.loads(item)), None
     except Exception as error:
         return None, error

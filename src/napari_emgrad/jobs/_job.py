@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 from itertools import islice
 from numbers import Integral
@@ -271,7 +272,8 @@ class Job:
                 self.report(stage, done, total)
                 self.check_holes()
                 for item in islice(waiting, 2 * workers - len(running)):
-                    running.add(pool.submit(work, item))
+                    # The context tells a task where its receipts go.
+                    running.add(pool.submit(copy_context().run, work, item))
                 if not running:
                     return
                 finished, running = wait(running, HEARTBEAT_SECONDS, FIRST_COMPLETED)

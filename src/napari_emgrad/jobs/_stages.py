@@ -9,6 +9,7 @@ A stage is a step of the job, named after the stage. To run a stage of the same 
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ from ..geometry import Box, blocks, count_blocks, whole
 from ._events import Logged, MergeEvents
 from ._job import Job
 from ._memory import Plan
+from ._receipts import Receipt, collecting_receipts
 from ._workspace import Workspace
 
 Item = TypeVar("Item")
@@ -28,7 +30,9 @@ def remember_for_resume(job: Job, name: str, compute: Callable[[], Any]) -> Any:
         return compute()
     step = job.claim_step(name)
     if "value" not in workspace.notes(step):
-        workspace.note(step, "value", compute())
+        with collecting_receipts() as receipts:
+            value = compute()
+        workspace.note(step, "value", value, receipts)
     return workspace.notes(step)["value"]
 
 
@@ -85,8 +89,19 @@ def _plan_to_resume(plan: Plan, box: Box, workspace: Workspace, name: str) -> Pl
             workers = min(plan.workers, max(blocks_that_fit, 1))
             return replace(plan, block=tuple(earlier), workers=workers)
     if list(plan.block) != earlier:
+        if earlier:
+            workspace.forget(_step_for_blocks(name, earlier))
         workspace.note(name, "block", list(plan.block))
     return plan
+
+
+def _run_task(
+    task: Callable[[Any], Any], wants_receipts: bool, item: Any
+) -> tuple[Any, list[Receipt]]:
+    if not wants_receipts:
+        return task(item), []
+    with collecting_receipts() as receipts:
+        return task(item), receipts
 
 
 class _StageRun:
@@ -104,6 +119,7 @@ class _StageRun:
     ) -> list[Any]:
         job = self._job
         results = self._results
+        task = partial(_run_task, task, bool(job.workspace and job.workspace.is_journalled))
         if job.workspace:
             for key, stored in job.workspace.notes(self._step).items():
                 self._accept(int(key), Logged.from_json(stored))
@@ -115,22 +131,22 @@ class _StageRun:
 
         def run_here(numbered: tuple[int, Any]) -> None:
             number, item = numbered
-            self._finish(number, task(item))
+            self._finish(number, *task(item))
 
         if total and len(results) == total:
             report()
         elif job.cluster is None:
             job.run(self._stage, run_here, remaining, total, workers, done=len(results))
         else:
-            for number, result in job.cluster.run(task, remaining, workers, report):
-                self._finish(number, result)
+            for number, outcome in job.cluster.run(task, remaining, workers, report):
+                self._finish(number, *outcome)
             report()
         return [results[number] for number in sorted(results)]
 
-    def _finish(self, number: int, result: Any) -> None:
+    def _finish(self, number: int, result: Any, receipts: list[Receipt]) -> None:
         logged = result if isinstance(result, Logged) else Logged(result)
         if self._job.workspace:
-            self._job.workspace.note(self._step, str(number), logged.to_json())
+            self._job.workspace.note(self._step, str(number), logged.to_json(), receipts)
         self._accept(number, logged)
 
     def _accept(self, number: int, logged: Logged[Any]) -> None:

@@ -1,32 +1,31 @@
 """A folder for what a job's stages hand on, with a journal of what is done.
 
-A job that is run again skips what the journal lists. So a step must never change its own input,
-and is noted only once its output is written.
-
-Each line of the journal is a JSON list: the step's name, a key and a value.
+A job that is run again skips what the journal lists, once it has checked the receipts. So a step
+must never change its own input, and is noted only once its output is written.
 """
 
-import json
-import platform
 import re
 import shutil
-import tempfile
 import threading
 import time
-import weakref
 from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import psutil
+from typing import Any, Protocol
 
 from .._errors import writing
+from ._journal import FORGOTTEN, RETIRED, Entry, Journal, still_valid
+from ._receipts import Receipt, collecting_receipts
+from ._temporary import TemporaryFolder
 
 _JOURNAL = "journal.jsonl"
-_BOOT_TOLERANCE_SECONDS = 60
-_WHOLE_JOB = ""  # the step under which notes about the job itself are kept
+
+
+class _Runner(Protocol):
+    """As much of a `Job` as it takes to check receipts."""
+
+    def run(self, stage: str, work: Any, items: Any, total: int) -> None: ...
 
 
 class Workspace:
@@ -40,71 +39,81 @@ class Workspace:
         self.reserved_bytes = reserved_bytes
         self.resumed = False
         """Whether `open` found earlier work to go on from."""
-        self.lost_power = False
-        """Whether `open` found earlier work that cannot be trusted, since the machine went down."""
-        self._journal = folder / _JOURNAL if journalled else None
+        self.found_damage = False
+        """Whether `open` found that some of the earlier work has to be done again."""
+        self._journal = Journal(folder / _JOURNAL) if journalled else None
         self._notes: dict[str, dict[str, Any]] = defaultdict(dict)
+        self._earlier_boxes: dict[str, list[Receipt]] = defaultdict(list)
         self._claimed: set[str] = set()
         self._lock = threading.Lock()
         self._start = time.monotonic()
+        self._temporary: TemporaryFolder | None = None
 
     @classmethod
     def temporary(cls, parent: Path) -> "Workspace":
         """A new folder, which is removed once nothing that is stored in it is in use."""
-        with writing(parent):
-            parent.mkdir(parents=True, exist_ok=True)
-            workspace = cls(Path(tempfile.mkdtemp(prefix="job-", dir=parent)), journalled=False)
-        weakref.finalize(workspace, shutil.rmtree, workspace.folder, ignore_errors=True)
+        folder = TemporaryFolder(parent)
+        workspace = cls(folder.path, journalled=False)
+        workspace._temporary = folder
         return workspace
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return object, ()  # A worker needs only the files.
 
-    def open(self) -> None:
-        """Take up the earlier work if it can be trusted, or else empty the folder."""
+    @property
+    def is_journalled(self) -> bool:
+        return self._journal is not None
+
+    def open(self, job: _Runner) -> None:
+        """Take up as much of the earlier work as is intact, or else empty the folder."""
         assert self._journal is not None
-        text = self._journal.read_bytes() if self._journal.exists() else b""
-        whole_lines = text[: text.rfind(b"\n") + 1]
-        with suppress(ValueError, TypeError):  # A damaged journal is not resumed.
-            for line in whole_lines.splitlines():
-                step, key, value = json.loads(line)
-                self._notes[step][key] = value
-            self.lost_power = self._has_restarted()
-            self.resumed = self.has_work and not self.lost_power
-        if self.resumed:
-            with self._journal.open("r+b") as file:
-                file.truncate(len(whole_lines))
-        else:
-            self._empty()
-        self.note(_WHOLE_JOB, "running on", [platform.node(), psutil.boot_time()])
+        entries = self._journal.read()
+        valid = still_valid(entries, self._lost_files(entries, job))
+        self.found_damage = self._journal.is_damaged or len(valid) < len(entries)
+        self.resumed = any(_is_work(entry.key) for entry in valid)
+        if not self.resumed:
+            valid = []
+            self.abandon()
+            if self.folder.exists():
+                shutil.rmtree(self.folder)
+            self.folder.mkdir()
+        self._journal.replace_with(valid)
+        for entry in valid:
+            self._notes[entry.step][entry.key] = entry.value
+            for receipt in entry.receipts:
+                if receipt.layout:
+                    self._earlier_boxes[receipt.path].append(receipt)
 
-    def _empty(self) -> None:
-        self.abandon()
-        self._notes.clear()
-        if self.folder.exists():
-            shutil.rmtree(self.folder)
-        self.folder.mkdir()
+    def _lost_files(self, entries: Sequence[Entry], job: _Runner) -> list[set[str]]:
+        """Return, for each entry, the files that are no longer as it left them."""
+        lost: list[set[str]] = [set() for _ in entries]
 
-    def _has_restarted(self) -> bool:
-        """Nothing is flushed, so a machine that went down may have lost what the journal lists."""
-        host, booted = self._notes[_WHOLE_JOB].get("running on") or (None, 0)
-        return host == platform.node() and psutil.boot_time() > booted + _BOOT_TOLERANCE_SECONDS
+        def check(index: int) -> None:
+            receipts = entries[index].receipts
+            lost[index] = {item.path for item in receipts if not item.is_intact(self.folder)}
 
-    def pause(self) -> None:
-        """Note an orderly stop, after which a restart of the machine does no harm."""
-        with suppress(Exception):  # The disk may be full.
-            self.note(_WHOLE_JOB, "running on", None)
+        if indices := [index for index, entry in enumerate(entries) if entry.receipts]:
+            job.run("Checking the unfinished work", check, indices, len(indices))
+        return lost
+
+    def intact_boxes(self, path: Path) -> list[Receipt]:
+        """Return what earlier runs wrote into an array's file, as far as that still counts."""
+        return self._earlier_boxes[self._relative(path)]
 
     def abandon(self) -> None:
         """Remove the journal, so that nothing in the folder is resumed."""
         if self._journal is not None:
-            self._journal.unlink(missing_ok=True)
+            self._journal.path.unlink(missing_ok=True)
 
     @property
     def has_work(self) -> bool:
         """Whether any task of a stage, or any cycle of the solver, has ended."""
-        keys = (key for notes in self._notes.values() for key in notes)
-        return any(key.isdigit() or key in ("cycle", "outcome") for key in keys)
+        return any(_is_work(key) for notes in self._notes.values() for key in notes)
+
+    @property
+    def has_journal_file(self) -> bool:
+        """Whether the folder holds work that some run, of any version, may go on from."""
+        return self._journal is not None and self._journal.path.exists()
 
     @property
     def seconds(self) -> float:
@@ -126,22 +135,45 @@ class Workspace:
         """What this run and earlier ones have noted for a step."""
         return self._notes[step]
 
-    def note(self, step: str, key: str, value: Any) -> None:
-        """Add to the journal, from any thread."""
+    def note(self, step: str, key: str, value: Any, receipts: Sequence[Receipt] = ()) -> None:
+        """Add to the journal, from any thread. The note holds as long as its `receipts` do."""
         with self._lock:
             if self._journal is not None:
-                with writing(self.folder), self._journal.open("ab", buffering=0) as file:
-                    _append(file, json.dumps([step, key, value]).encode() + b"\n")
+                # Where a task wrote a box twice, the second counts.
+                latest = {(item.path, str(item.ranges)): item for item in receipts}
+                inside = [
+                    receipt._replace(path=self._relative(receipt.path))
+                    for receipt in latest.values()
+                    if Path(receipt.path).is_relative_to(self.folder)
+                ]
+                with writing(self.folder):
+                    self._journal.append(Entry(step, key, value, inside))
             self._notes[step][key] = value
 
+    @contextmanager
+    def noting(self, step: str, key: str, value: Any) -> Iterator[None]:
+        """Make a note once the block has ended, with the receipts for what it wrote."""
+        with collecting_receipts() as receipts:
+            yield
+        self.note(step, key, value, receipts)
 
-def _append(file: Any, line: bytes) -> None:
-    """Write all of a line or none, since other threads may go on after a disk was briefly full."""
-    end = file.tell()
-    try:
-        while line:
-            written = file.write(line)
-            line = line[written:]
-    except BaseException:
-        file.truncate(end)
-        raise
+    def forget(self, step: str) -> None:
+        """Take back a step's notes, because its work is about to be written over."""
+        self.note(step, FORGOTTEN, True)
+        self._notes[step].clear()
+
+    def retire(self, path: Path) -> None:
+        """Remove a file that no later step needs, so that a later run does not miss it."""
+        if not self.is_retired(path):
+            self.note(RETIRED, self._relative(path), True)
+        path.unlink(missing_ok=True)
+
+    def is_retired(self, path: Path) -> bool:
+        return self._relative(path) in self._notes[RETIRED]
+
+    def _relative(self, path: Path | str) -> str:
+        return Path(path).relative_to(self.folder).as_posix()
+
+
+def _is_work(key: str) -> bool:
+    return key.isdigit() or key in ("cycle", "outcome")

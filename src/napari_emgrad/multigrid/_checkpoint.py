@@ -48,20 +48,22 @@ class Checkpoint:
 
     def save(self, state: CycleState, arrays: Sequence[Scratch]) -> None:
         """Save a cycle. The one before it is removed only once this one is whole."""
-        with writing(self._workspace.folder):
+        workspace = self._workspace
+        with writing(workspace.folder), workspace.noting(self._step, "cycle", asdict(state)):
             for index, array in enumerate(arrays):
                 path = self._path(state, index)
                 path.touch()
                 self._copy(array, RawArray(path, 0, array.shape, array.dtype), "Saving")
-        self._workspace.note(self._step, "cycle", asdict(state))
-        self._remove_files(f"{state.cycles_done - 1}-*")
+        for path in self._files(f"{state.cycles_done - 1}-*"):
+            path.unlink()
 
     def finish(self, change: Change) -> None:
         """Save the result, in place of any cycle."""
-        self._copy(change.values, self._solution, "Saving")
         outcome = {"offsets": change.offsets.tolist(), "residuals": change.residuals}
-        self._workspace.note(self._step, "outcome", outcome)
-        self._remove_files("*")
+        with self._workspace.noting(self._step, "outcome", outcome):
+            self._copy(change.values, self._solution, "Saving")
+        for path in self._files("*"):
+            self._workspace.retire(path)
 
     @property
     def is_finished(self) -> bool:
@@ -79,6 +81,5 @@ class Checkpoint:
     def _path(self, state: CycleState, index: int) -> Path:
         return self._workspace.folder / f"{self._step}-{state.cycles_done}-{index}"
 
-    def _remove_files(self, pattern: str) -> None:
-        for path in self._workspace.folder.glob(f"{self._step}-{pattern}"):
-            path.unlink()
+    def _files(self, pattern: str) -> list[Path]:
+        return list(self._workspace.folder.glob(f"{self._step}-{pattern}"))

@@ -13,6 +13,7 @@ import numpy as np
 from .. import _defaults
 from .._errors import EmgradError, EmgradWarning
 from .._units import format_shape
+from ..formats import watched
 from ..geometry import Box, extent
 from ..jobs import Job, Progress
 from ..volume import (
@@ -148,7 +149,7 @@ def solve_poisson(
     """
     options = Options(discretization, cycles, tolerance, precision)
     job = Job(memory, workers, progress)
-    data = as_volume_data(values)
+    data = watched(as_volume_data(values))
     inputs = _checked_inputs(data, alpha, weights, gradients)
     solution = _solve_channels(inputs, options, job)
     pyramid = VolumeData.of(solution)

@@ -145,10 +145,13 @@ def register_archive(
         destination, inputs, _BYTES_PER_ROW * len(tiles), folder=False, overwrite=overwrite
     )
 
+    def check_again() -> None:  # Something may have appeared there while the job ran.
+        check_destination(destination, inputs, 0, folder=False, overwrite=overwrite)
+
     local_job = Job(memory, workers, progress)
     painter = Painter(level.archive, level.snapshot)
     with (
-        staged(destination) as staging,
+        staged(destination, check_again) as staging,
         on_cluster(local_job, scheduler, [data.source], staging.parent) as full_job,
     ):
         bytes_per_task = _MATCHING_BYTES + level.archive.files.largest_decode
@@ -184,8 +187,6 @@ def register_archive(
         saved_lens = None
         if placed.lens is not None:
             saved_lens = save_distortion(home, StoredDistortion(placed.lens, placed.lens_size))
-        # Something may have appeared there while the job ran.
-        check_destination(destination, inputs, 0, folder=False, overwrite=overwrite)
     return _summary(destination, placed, toned, unaligned, saved_lens)
 
 

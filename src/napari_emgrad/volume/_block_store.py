@@ -1,15 +1,13 @@
 """Arrays that the tasks of one stage put aside for those of a later one."""
 
-import shutil
 import tempfile
 import threading
-import weakref
 from pathlib import Path
 
 import numpy as np
 
 from .._errors import writing
-from ..jobs import Job, cache_folder
+from ..jobs import Job, TemporaryFolder, cache_folder, record_files
 
 Arrays = dict[str, np.ndarray]
 
@@ -35,9 +33,8 @@ class BlockStore:
     def _path(self, name: str) -> Path:
         with self._lock:
             if self._folder is None:
-                cache_folder().mkdir(parents=True, exist_ok=True)
-                self._folder = Path(tempfile.mkdtemp(prefix="shelf-", dir=cache_folder()))
-                weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+                self._temporary = TemporaryFolder(cache_folder())
+                self._folder = self._temporary.path
         return self._folder / f"{name}.npz"
 
     def put(self, name: str, **arrays: np.ndarray) -> None:
@@ -52,6 +49,7 @@ class BlockStore:
             with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
                 np.savez(file, allow_pickle=False, **arrays)
             Path(file.name).replace(path)
+            record_files(path)
 
     def get(self, name: str) -> Arrays:
         if name in self._held:

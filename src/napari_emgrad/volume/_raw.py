@@ -17,6 +17,7 @@ import numpy as np
 from .._errors import damaged, reading
 from .._units import format_bytes, format_shape
 from ..geometry import Box, extent
+from ..jobs import Layout, record_box, take_turn_to_write
 from ._source import FillingSource
 
 Opener = Callable[[str], AbstractContextManager[Any]]
@@ -39,6 +40,7 @@ class RawArray(FillingSource):
         super().__init__(path, shape, dtype)
         self._offset = offset
         self._stored_dtype = np.dtype(dtype)
+        self._has_name = opener is None
         self._open: Opener = opener or partial(open, path, buffering=0)
 
     def check_length(self) -> "RawArray":
@@ -89,12 +91,26 @@ class RawArray(FillingSource):
         )
 
     def write(self, box: Box, data: np.ndarray) -> None:
+        stored = np.ascontiguousarray(data, self._stored_dtype)
         with self._open("r+b") as file:
-            for position, run in self._runs(box, np.ascontiguousarray(data, self._stored_dtype)):
+            if self._has_name:
+                take_turn_to_write(file, self.name)
+            for position, run in self._runs(box, stored):
                 file.seek(position)
                 while run:
                     count = file.write(run)
                     run = run[count:]
+        if self._has_name:
+            self._record(box, stored)
+
+    def _record(self, box: Box, stored: np.ndarray) -> None:
+        _, height, width = self.shape[:3]
+        layout = Layout(int(self._offset), height, width * self.voxel_bytes)
+        ranges = [
+            (int(side.start) * size, int(side.stop) * size)
+            for side, size in zip(box, (1, 1, self.voxel_bytes), strict=False)
+        ]
+        record_box(self.name, layout, ranges, stored.reshape(-1).view(np.uint8).data)
 
     def _runs(self, box: Box, data: np.ndarray) -> Iterator[tuple[int, memoryview]]:
         """Each stretch of the file that the box covers, with its bytes in `data`."""

@@ -14,8 +14,9 @@ import numpy as np
 from .._errors import TransientError, writing
 from .._units import format_bytes
 from ..geometry import Box
-from ..jobs import Job, Workspace, cache_folder, free_disk_bytes
+from ..jobs import Job, Workspace, cache_folder, free_disk_bytes, remove_abandoned_folders
 from ._raw import RawArray
+from ._scratch_file import ScratchFile
 from ._source import Source, run_reading_stage
 
 _WORKSPACE_REMEDY = "choose another place"
@@ -80,19 +81,24 @@ class Scratch(Source):
             )
 
     def _file_in(self, workspace: Workspace, step: str, allocate_on_write: bool) -> RawArray:
-        path = workspace.folder / step
-        if not workspace.notes(step):
-            if not allocate_on_write:
-                self._require_disk(workspace.folder, workspace.reserved_bytes, _WORKSPACE_REMEDY)
-            with writing(workspace.folder), path.open("wb") as file:
-                file.truncate(self.nbytes)
-            workspace.note(step, "made", True)
-        return RawArray(path, 0, self.shape, self.dtype)
+        file = ScratchFile(workspace.folder / step, self.shape, self.dtype, allocate_on_write)
+        with writing(workspace.folder):
+            if not workspace.notes(step):
+                if not allocate_on_write:
+                    self._require_disk(
+                        workspace.folder, workspace.reserved_bytes, _WORKSPACE_REMEDY
+                    )
+                with workspace.noting(step, "made", True):
+                    file.create()
+            elif not workspace.is_retired(file.path):
+                file.clear_all_but(workspace.intact_boxes(file.path))
+        return file
 
     def _nameless_file(self) -> RawArray:
         folder = cache_folder()
         with writing(folder, _CACHE_REMEDY):
             folder.mkdir(parents=True, exist_ok=True)
+            remove_abandoned_folders(folder)
             self._require_disk(folder, 0, _CACHE_REMEDY)
             file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
             file.truncate(self.nbytes)
@@ -148,14 +154,14 @@ class Scratch(Source):
     def retire(self) -> None:
         """`discard` an array that not even a later run needs."""
         self.discard()
-        if self.portable and isinstance(self._values, RawArray):
-            Path(self._values.name).unlink(missing_ok=True)
+        if isinstance(self._values, ScratchFile):
+            self._workspace.retire(self._values.path)
 
 
 def remove_scratch_files(workspace: Workspace) -> None:
     """Give back the room that persistent arrays have taken."""
     for file in workspace.folder.glob(f"*{_FILE_ENDING}"):
-        file.unlink()
+        workspace.retire(file)
 
 
 @contextmanager

@@ -14,8 +14,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from .._errors import EmgradError, writing
 from .._units import format_shape
 from ..formats import (
@@ -30,7 +28,7 @@ from ..formats import (
     staged,
     write_atomically,
 )
-from ..jobs import Job
+from ..jobs import Job, acquire_lock
 from ..layouts import is_url
 from ..volume import VolumeData
 from ._imod import imod_files
@@ -139,8 +137,8 @@ def _is_replaced_by_saving(name: str) -> bool:
 def _is_left_over(path: Path) -> bool:
     """Tell whether a file may be what a first save left when it was interrupted."""
     name = path.name
-    is_ours = name == _LOCK_NAME or name.endswith(PARTIAL_SUFFIX) or _is_replaced_by_saving(name)
-    return is_ours or is_clutter(path)
+    is_ours = name.startswith(_LOCK_NAME) or name.endswith(PARTIAL_SUFFIX)
+    return is_ours or _is_replaced_by_saving(name) or is_clutter(path)
 
 
 # Saving
@@ -188,11 +186,7 @@ def _locked(folder: Path) -> Iterator[None]:
     with writing(folder):
         is_new = not folder.exists()
         folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(folder / _LOCK_NAME, timeout=_LOCK_SECONDS)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise EmgradError(f"{folder}: another job is writing it. Wait for that one.") from None
+        lock = acquire_lock(folder / _LOCK_NAME, folder, _LOCK_SECONDS)
         try:
             yield
         finally:
