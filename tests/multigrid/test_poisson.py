@@ -199,7 +199,7 @@ def with_one(value):
         ({"precision": "half"}, "precision"),
         ({"cycles": 0}, "cycles"),
         ({"tolerance": -1}, "tolerance"),
-        ({"memory": 100}, "Raise --memory"),
+        ({"memory": "100B"}, "Raise --memory"),
     ],
 )
 def test_bad_input(arguments, message):

@@ -78,6 +78,8 @@ def test_the_command_gives_what_the_array_gives(tmp_path, kind, dtype, work, mis
     assert main([command, str(path), str(tmp_path / output), *flags]) == 0
     written = np.asarray(eg.open_volume(tmp_path / output, voxel_size=(1, 1, 1)))
     assert written.dtype == stack.dtype or output == "out.mrc"
-    np.testing.assert_allclose(written, np.asarray(function(stack)), atol=1.001)
-    assert work == "filter" or not written[stack == 0].any()
+    is_there = stack != 0
+    np.testing.assert_allclose(written[is_there], np.asarray(function(stack))[is_there], atol=1.001)
+    # A filter knows of missing data only where an archive has no tile.
+    assert (work == "filter" and kind != "tiles") or not written[~is_there].any()
     assert (work == "convert") == np.array_equal(written, stack) or work == "auto"
