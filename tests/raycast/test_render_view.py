@@ -226,3 +226,13 @@ def test_the_command_writes_a_picture_and_replaces_nothing_unasked(tmp_path, cap
         translucent = ["--overwrite", "--mode", "translucent", "--opacity", "0,0,1,0.5"]
         assert main([*arguments, *translucent]) == 0
     assert np.asarray(Image.open(out)).shape == (70, 100, 3)
+
+
+@pytest.mark.parametrize("name", ["out.png", "out.tif"])
+def test_overwriting_moves_aside_only_a_picture_that_is_not_ours(tmp_path, name):
+    tifffile.imwrite(tmp_path / "in.tif", VOLUME)
+    (tmp_path / name).write_text("a photograph")
+    for mode in ("max", "min"):
+        paths = [str(tmp_path / "in.tif"), str(tmp_path / name)]
+        assert main(["render", *paths, "--overwrite", "--mode", mode]) == 0
+    assert [path.read_text() for path in tmp_path.glob("*replaced*")] == ["a photograph"]

@@ -311,6 +311,15 @@ def test_imod_transforms_take_a_point_to_the_volume_and_to_the_section_before(tm
     assert to_volume[1].tolist() == [1, 0, 0, 1, 0, 0]
 
 
+def test_an_edit_of_the_imod_files_is_kept(tmp_path):
+    series, saved = saved_in(tmp_path / "out", STACK, linear())
+    save_alignment(tmp_path / "out", series, saved, Job())
+    (tmp_path / "out/sections.xf").write_text("mine")
+    with pytest.warns(eg.EmgradWarning, match="sections-kept-1.xf"):
+        save_alignment(tmp_path / "out", series, saved, Job())
+    assert [path.read_text() for path in (tmp_path / "out").glob("*kept*")] == ["mine"]
+
+
 def test_imod_takes_only_linear_warps_and_its_own_endings(tmp_path):
     series = open_series(STACK)
     with pytest.raises(eg.EmgradError, match="cannot hold an elastic alignment"):

@@ -1,6 +1,5 @@
 """`render_view`, which draws one picture without a display, and saving such a picture."""
 
-import io
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
@@ -10,9 +9,17 @@ from typing import Any
 import numpy as np
 
 from .._defaults import BLOCK_CACHE, OPACITY, PICTURE_SIZE, RENDER_MODE
-from .._errors import EmgradError, EmgradWarning
+from .._errors import EmgradError, EmgradWarning, writing
 from .._units import format_shape, parse_bytes
-from ..formats import TIFF_SUFFIXES, PathLike, absolute, check_destination, write_atomically
+from ..formats import (
+    TIFF_SUFFIXES,
+    PathLike,
+    absolute,
+    check_destination,
+    encode_record,
+    make_record,
+    staged,
+)
 from ..jobs import Job, Progress
 from ..kernels.raycast import INSIDE
 from ..volume import Volume, VolumeData, as_volume_data
@@ -226,7 +233,7 @@ def render_to_file(data: VolumeData, where: PathLike, overwrite: bool, **options
     if path.suffix.lower() == ".png" and (limits or not fits_png):
         ends = parse_numbers("contrast_limits", limits or (picture.min(), picture.max()), 2)
         picture = np.rint(np.interp(picture, ends, (0, 255))).astype(np.uint8)
-    write_picture(path, picture)
+    write_picture(path, picture, data)
 
 
 def picture_path(data: VolumeData, where: PathLike, overwrite: bool) -> Path:
@@ -238,14 +245,20 @@ def picture_path(data: VolumeData, where: PathLike, overwrite: bool) -> Path:
     return path
 
 
-def write_picture(path: Path, picture: np.ndarray) -> None:
-    """Save a picture as PNG or TIFF, according to the ending of `path`."""
+def write_picture(path: Path, picture: np.ndarray, data: VolumeData) -> None:
+    """Save a picture of a volume as PNG or TIFF, according to the ending of `path`."""
     import tifffile
-    from PIL import Image
+    from PIL import Image, PngImagePlugin
 
-    encoded = io.BytesIO()
-    if path.suffix.lower() == ".png":
-        Image.fromarray(picture).save(encoded, "png")
-    else:
-        tifffile.imwrite(encoded, picture, photometric="rgb" if picture.ndim == 3 else "minisblack")
-    write_atomically(path, encoded.getvalue())
+    # The record marks the picture as ours. One that is not is moved aside, and never deleted.
+    record = encode_record(make_record(data) | {"voxel_size": None})
+    with staged(path, last_check=lambda: None) as new, writing(path):
+        if path.suffix.lower() == ".png":
+            text = PngImagePlugin.PngInfo()
+            text.add_text("Description", record)
+            Image.fromarray(picture).save(new, "png", pnginfo=text)
+        else:
+            photometric = "rgb" if picture.ndim == 3 else "minisblack"
+            tifffile.imwrite(
+                new, picture, photometric=photometric, description=record, metadata=None
+            )

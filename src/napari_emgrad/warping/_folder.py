@@ -8,13 +8,14 @@ import os
 import re
 import shutil
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._errors import EmgradError, writing
+from .._errors import EmgradError, EmgradWarning, writing
 from .._units import format_shape
 from ..formats import (
     IMOD_ENDINGS,
@@ -24,6 +25,7 @@ from ..formats import (
     absolute,
     check_room,
     is_clutter,
+    keep_copy,
     protect_inputs,
     staged,
     write_atomically,
@@ -170,6 +172,7 @@ def save_alignment(folder: PathLike, series: Series, saved: SavedAlignment, job:
             kept.add(offsets_name)
         data = encode_state(Stored(source, series.regions, saved), offsets_name)
 
+        _keep_edited_imod_files(folder, series)
         for name in _IMOD_NAMES.values():  # A crash must not leave those of other warps.
             (folder / name).unlink(missing_ok=True)
         write_atomically(file, data)
@@ -178,6 +181,21 @@ def save_alignment(folder: PathLike, series: Series, saved: SavedAlignment, job:
             for ending, lines in imod_files(series, saved).items():
                 write_atomically(folder / _IMOD_NAMES[ending], lines)
         _remove_unused(folder, kept)
+
+
+def _keep_edited_imod_files(folder: Path, series: Series) -> None:
+    """Copy those that differ from what the saved warps give, as after an edit in IMOD."""
+    paths = {ending: folder / name for ending, name in _IMOD_NAMES.items()}
+    if not any(path.exists() for path in paths.values()):
+        return
+    written: dict[str, bytes] = {}
+    with suppress(EmgradError):  # Without the saved warps, any of them may be an edit.
+        earlier = load_alignment(folder)
+        written = imod_files(Series(series.data, earlier.regions), earlier.saved)
+    for ending, path in paths.items():
+        if path.exists() and path.read_bytes() != written.get(ending):
+            message = f"{path} had been edited, and is written anew. See {keep_copy(path).name}."
+            warnings.warn(message, EmgradWarning, stacklevel=2)
 
 
 @contextmanager

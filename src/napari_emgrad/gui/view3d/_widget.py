@@ -307,7 +307,7 @@ class VolumeWidget(Container):
         rgb = self.picture.rgb
         data = self.picture.request.volume_data
         self.jobs.start(
-            lambda _: write_picture(picture_path(data, path, overwrite), rgb),
+            lambda _: write_picture(picture_path(data, path, overwrite), rgb, data),
             lambda _: self.jobs.show_message(f"Saved {path}."),
         )
 
