@@ -14,6 +14,7 @@ from scipy.special import xlogy
 
 import napari_emgrad as eg
 from napari_emgrad.geometry import _spline, distortion_of, parse_transform
+from napari_emgrad.layouts import StoredDistortion, read_distortion, save_distortion
 
 from support.archives import gaps, positions, save, scene
 
@@ -131,3 +132,9 @@ def test_a_damaged_spline_is_read_or_gets_our_error(deflated, start, length, jun
     except eg.EmgradError:
         return
     assert spline.landmark_count == 9
+
+
+def test_a_spline_is_kept_in_a_list_of_tiles(tmp_path):
+    spline = parse_transform("here", "ThinPlateSplineTransform", fitted(0)[0])
+    path = save_distortion(tmp_path, StoredDistortion(spline, (400, 400)))
+    assert read_distortion(path) == (spline, (400, 400))

@@ -108,9 +108,10 @@ def test_lists_apply_in_order_and_interpolation_mixes(tmp_path, blending):
     np.testing.assert_array_equal(
         volume[0, 333:401, 107:290], np.asarray(volume)[0, 333:401, 107:290]
     )
-    for refused in (eg.write_volume, eg.register_archive):
-        with pytest.raises(eg.EmgradError, match="NonLinearCoordinateTransform, Polynomial"):
-            refused(volume, tmp_path / "tiles.csv")
+    eg.write_volume(volume, tmp_path / "copy/tiles.csv")
+    eg.register_archive(volume, tmp_path / "registered")
+    for name in ("copy", "registered"):
+        assert_shows_the_scene(eg.open_volume(tmp_path / name, blending=blending), *places)
 
 
 @pytest.mark.parametrize(

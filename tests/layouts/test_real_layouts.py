@@ -132,7 +132,9 @@ def test_the_em_tiles_register_without_seams(formats, tmp_path):
         )
         return abs(one - other)[one != other].mean()
 
-    result = eg.register_archive(folder, tmp_path, match_brightness=True, align_sections=True)
+    result = eg.register_archive(
+        folder, tmp_path, flat_field=True, match_brightness=True, align_sections=True
+    )
     assert (result.matches, result.unmatched, result.unaligned) == (8, [], [])
     assert result.misfit < 1.3  # The lens is not corrected.
     assert disagreement(tmp_path) < 0.4 * disagreement(folder)

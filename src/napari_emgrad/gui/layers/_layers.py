@@ -62,7 +62,11 @@ def size_options(data: VolumeData) -> dict[str, Any]:
 def opened_data(layer: Any) -> VolumeData | None:
     """Return the volume behind a layer that this plugin made. Any other layer has none."""
     finest = layer.data[0] if getattr(layer, "multiscale", False) else None
-    return finest.window.volume_data if isinstance(finest, LazyArray) else None
+    if not isinstance(finest, LazyArray):
+        return None
+    data = finest.window.volume_data
+    # Whatever a widget reaches through its viewer comes in a proxy, which is no dataclass.
+    return getattr(data, "__wrapped__", data)
 
 
 def replace_levels(viewer: Any, layer: Any, data: VolumeData, levels: list[Any]) -> Any:
