@@ -143,3 +143,13 @@ def test_a_passing_read_error_is_tried_again(tmp_path, monkeypatch):
             assert not np.asarray(volume[0]).any()
     assert volume.refresh()
     np.testing.assert_array_equal(volume[0], noise((60, 60)))
+
+
+def test_mipmaps_outlast_a_change_of_permissions(tmp_path, cache):
+    mosaic(tmp_path, side=400, suffix=".png")
+    assert eg.watch_archive(tmp_path, once=True) == 8
+    built = set(cache.glob("*/*"))
+    for tile in tmp_path.glob("*.png"):
+        tile.chmod(0o444)
+    assert coarse(tmp_path).any()
+    assert set(cache.glob("*/*")) == built

@@ -150,3 +150,20 @@ def test_a_slice_that_changed_after_it_was_measured_is_named(tmp_path):
     os.utime(folder / "s2.tif", (0, 0))
     with pytest.raises(eg.EmgradError, match=r"s2\.tif: has changed"):
         eg.write_volume(clean, tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("measure", [eg.find_critical, eg.score_voxels])
+def test_labels_that_change_while_they_are_compared_are_named(tmp_path, measure):
+    np.save(path := tmp_path / "truth.npy", STACK)
+    with pytest.raises(eg.EmgradError, match=r"truth\.npy: has changed"):
+        measure(eg.open_volume(path), STACK, progress=lambda *_: os.utime(path, (0, 0)))
+
+
+def test_a_tile_that_changes_while_it_is_registered_is_named(tmp_path):
+    eg.simulate_archive(tmp_path / "in", sections=1, grid=(1, 2), tile_size=256)
+    tile = next((tmp_path / "in").rglob("*.tif"))
+    with pytest.raises(eg.EmgradError, match=rf"{tile.name}: has changed"):
+        eg.register_archive(
+            tmp_path / "in", tmp_path / "out", progress=lambda *_: os.utime(tile, (0, 0))
+        )
+    assert not (tmp_path / "out/tiles.csv").exists()

@@ -326,3 +326,19 @@ def test_fiji_tiles_that_are_series_of_one_file(tmp_path):
     rows = "".join(f"all.ome.tif; {n}; ({x}, {y})\n" for n, (*_, y, x) in enumerate(layouts.CELLS))
     path = layouts.write(tmp_path / "TileConfiguration.txt", "dim = 2\nmultiseries = true\n" + rows)
     np.testing.assert_array_equal(eg.open_volume(path), layouts.TRUTH[:1])
+
+
+def test_a_last_line_of_sbemimage_that_is_left_out_gets_a_note(tmp_path):
+    path = layouts.sbemimage(tmp_path)
+    path.write_text(path.read_text().rstrip())
+    with pytest.warns(eg.EmgradWarning, match="last line of .* is unfinished"):
+        eg.open_volume(tmp_path)
+
+
+def test_an_empty_cell_of_multisem_does_not_shift_the_others(tmp_path):
+    layouts.multisem(tmp_path)
+    path = tmp_path / "005_S1R1/full_image_coordinates.txt"
+    name, _, rest = path.read_text().split("\t", 2)
+    path.write_text(f"{name}\t\t{rest}")
+    with pytest.raises(eg.EmgradError, match="line 1: '' is not a finite number"):
+        eg.open_volume(tmp_path)

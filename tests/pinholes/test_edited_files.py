@@ -1,5 +1,6 @@
 """Scans that are replaced, and files that a person edits, between two runs."""
 
+import json
 import os
 import shutil
 
@@ -143,3 +144,19 @@ def test_work_that_was_stored_with_checksums_opens():
     alignment = open_alignment(scans, STORED / "stored-alignment/out-2")
     assert alignment.notes == []
     assert all(section.checksum and not section.is_waiting for section in alignment.sections)
+
+
+def test_a_change_of_permissions_does_not_stop_saving(out):
+    alignment = opened(out)
+    (out / "alignment.json").chmod(0o600)
+    _store.save(alignment)
+    assert opened(out).sections == alignment.sections
+
+
+@pytest.mark.parametrize("damage", [{"radius": "n/a"}, {"place": [np.nan, 3]}, {"status": "Seed"}])
+def test_saved_work_with_a_wrong_value_is_refused(out, damage):
+    state = json.loads((out / "alignment.json").read_text())
+    state["sections"]["s1.tif"]["marks"]["1"] |= damage
+    (out / "alignment.json").write_text(json.dumps(state))
+    with pytest.raises(eg.EmgradError, match=r"alignment\.json: cannot be read"):
+        opened(out)

@@ -91,3 +91,16 @@ def test_a_column_is_known_however_it_is_typed(tmp_path, column):
 def test_a_column_that_is_nearly_known_gets_a_note(tmp_path, column):
     with pytest.warns(eg.EmgradWarning, match="ignored. To use it, name it pixel_size"):
         assert eg.open_volume(tiles(tmp_path, column)).voxel_size is None
+
+
+def test_too_little_memory_for_the_voxels_is_found_before_the_skeletons(
+    tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr("napari_emgrad.critical._blocks._WORK_BYTES", 2**40)
+    np.save(path := str(tmp_path / "truth.npy"), TRUTH)
+    (tmp_path / "a.swc").write_text("1 2 0 12 0 1 -1\n2 2 15 12 0 1 1\n")
+    flags = ["--skeletons", str(tmp_path / "a.swc")]
+    assert main(["score", path, path, *flags]) == 1
+    said = capsys.readouterr().err
+    assert "memory" in said
+    assert "%" not in said

@@ -14,9 +14,9 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from .._errors import EmgradError
-from ..formats import Jpeg
+from ..formats import Jpeg, sample_checksum
 from ..geometry import Box
-from ..layouts import Stamp, Trim, open_tile, stamp_of
+from ..layouts import Stamp, Trim, file_of, open_tile, stamp_of
 from ..volume import Source, cached_block
 from ._disk_cache import CacheSettings
 from ._mipmap import DamagedMipmap, Mipmap, mipmap_shapes
@@ -110,11 +110,17 @@ class Tile:
         if lossless not in self._mipmaps:
             first_level = 1 if self._is_read_in_place else 0
             mipmap = Mipmap(self.source, first_level, None if lossless else self._jpeg_quality)
-            identity = (os.path.realpath(self.path), self.stamp, self._is_mask, mipmap.jpeg_quality)
+            identity = (*self._version(), self._is_mask, mipmap.jpeg_quality)
             text = ascii((*identity, *self.trim) if any(self.trim) else identity)
             name = hashlib.sha256(text.encode()).hexdigest()[:32]
             self._mipmaps[lossless] = _NamedMipmap(mipmap, name)
         return self._mipmaps[lossless]
+
+    def _version(self) -> tuple[object, ...]:
+        """Return what tells this tile from any other, and stays when only permissions change."""
+        size, modified, _ = self.stamp or _URL_STAMP
+        sample = sample_checksum(file_of(self._folder, self._name))
+        return os.path.realpath(self.path), size, modified, sample
 
     def _open_mipmap(self, mipmap: Mipmap, name: str) -> IO[bytes]:
         if file := self._cache.open(name):
@@ -143,7 +149,8 @@ class Tile:
     def _write_mipmap(self, mipmap: Mipmap, file: IO[bytes]) -> None:
         self._let_the_clock_tick()
         mipmap.write(file)
-        if self.stamp != _URL_STAMP and stamp_of(self._folder, self._name) != self.stamp:
+        stamp = stamp_of(self._folder, self._name)
+        if self.stamp and self.stamp != _URL_STAMP and not self.stamp.has_contents_of(stamp):
             raise EmgradError(f"{self.path}: is still being written. Wait for it.")
 
     def _let_the_clock_tick(self) -> None:

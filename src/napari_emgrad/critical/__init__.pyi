@@ -1,3 +1,4 @@
+from ._blocks import plan_blocks
 from ._cells import OverlapGraph, cells_of
 from ._find import DetectionOptions, detect, detect_into, find_critical, open_critical
 from ._kinds import (
@@ -45,6 +46,7 @@ __all__ = [
     "is_result",
     "number_cells",
     "open_critical",
+    "plan_blocks",
     "result_folder",
     "save_result",
     "truth_source",

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._defaults import MIN_SIZE, TEST, TESTS
 from .._errors import EmgradError
-from ..formats import PathLike, absolute
+from ..formats import PathLike, absolute, staying_unchanged
 from ..jobs import Job, Progress, on_cluster, remember_for_resume
 from ..volume import VolumeData
 from ._blocks import BlockedVolume, plan_blocks
@@ -110,7 +110,10 @@ def find_critical(
     options = DetectionOptions(connectivity, test, bool(touching), threshold, min_size)
     pair = LabelPair.of(truth, prediction, threshold)
     job = Job(memory, workers, progress)
-    with on_cluster(job, scheduler, (pair.truth, pair.prediction)) as job:
+    with (
+        staying_unchanged(*pair.volumes),
+        on_cluster(job, scheduler, (pair.truth, pair.prediction)) as job,
+    ):
         return detect(pair, options, job)
 
 

@@ -40,7 +40,7 @@ from ._table import (
 )
 from ._text import GrowingText, decode, spellings
 from ._tiff import read_tiff_page
-from ._versions import Resume, check_unchanged, watched
+from ._versions import Resume, check_unchanged, sample_checksum, staying_unchanged, watched
 from ._zarr_writer import write_ome_zarr
 
 __all__ = [
@@ -106,6 +106,7 @@ __all__ = [
     "read_table",
     "read_tiff_page",
     "resumable_beside",
+    "sample_checksum",
     "sample_indices",
     "scans_data",
     "slice_details",
@@ -113,6 +114,7 @@ __all__ = [
     "split_header",
     "staged",
     "staged_job",
+    "staying_unchanged",
     "watched",
     "write_atomically",
     "write_ome_zarr",

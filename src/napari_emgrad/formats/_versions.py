@@ -8,7 +8,7 @@ import json
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,7 @@ class Resume:
             digest.update(ascii((facts, data.voxel_size)).encode())
             for path in sorted(map(str, data.input_paths())):
                 for file in _files_of_store(path) if os.path.isdir(path) else [path]:
-                    digest.update(ascii((file, _version(file), _sample(file))).encode())
+                    digest.update(ascii((file, _version(file), sample_checksum(file))).encode())
         return digest.hexdigest()[:IDENTITY_LENGTH]
 
 
@@ -98,6 +98,14 @@ def check_unchanged(*volumes: VolumeData) -> None:
                 item.check()
 
 
+@contextmanager
+def staying_unchanged(*volumes: VolumeData) -> Iterator[None]:
+    """Raise, at the end of some work, if a file of these volumes has changed during it."""
+    watched_volumes = [watched(data) for data in volumes]
+    yield
+    check_unchanged(*watched_volumes)
+
+
 def _version_of_input(path: str) -> int:
     files = _files_of_store(path) if os.path.isdir(path) else [path]
     checksum = 0
@@ -128,7 +136,7 @@ def _version(path: str) -> tuple[int, int] | None:
     return status.st_size, status.st_mtime_ns
 
 
-def _sample(path: str) -> int:
+def sample_checksum(path: str) -> int:
     """Return a checksum of a file's start, middle and end. Copying programs keep a file's time."""
     checksum = 0
     with suppress(OSError), open(path, "rb", buffering=0) as file:

@@ -106,7 +106,7 @@ def _latest_tiles(lists: Sequence[Path], section: int, locator: FileLocator) -> 
 
 def _read_exposures(path: Path, section: int, locator: FileLocator) -> Iterator[_Exposure]:
     for where, line in read_lines(path):
-        name, *values = split_cells(line) or [""]
+        name, *values = split_cells(line, keep_gaps=True) or [""]
         *folders, file = re.split(r"[\\/]", name)
         names_a_tile = folders[0].isdigit() if folders else file[:1].isdigit()
         if not names_a_tile:

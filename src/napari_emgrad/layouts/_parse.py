@@ -103,13 +103,21 @@ def _read_bytes(path: Path, limit: int) -> bytes:
         return file.read(limit)
 
 
-def split_cells(line: str) -> list[str]:
-    """Split a line at tabs, or at what a spreadsheet has put in their place. Drop empty cells."""
+def split_cells(line: str, *, keep_gaps: bool = False) -> list[str]:
+    """Split a line at tabs, or at what a spreadsheet has put in their place.
+
+    People line columns up with several tabs, so empty cells are dropped. With `keep_gaps`, those
+    between two others stay.
+    """
     try:
         cells = next(csv.reader([line], delimiter=_separator_of(line), skipinitialspace=True), [])
     except csv.Error:
         cells = [line]
-    return [cell.strip() for cell in cells if cell.strip()]
+    cells = [cell.strip() for cell in cells]
+    filled = [index for index, cell in enumerate(cells) if cell]
+    if keep_gaps and filled:
+        return cells[filled[0] : filled[-1] + 1]
+    return [cells[index] for index in filled]
 
 
 def _separator_of(line: str) -> str:

@@ -182,7 +182,12 @@ class _SbemImageList(TileList):
         return self._where_by_line[line]
 
     def notes(self) -> list[str]:
-        return list(self._notes)
+        unfinished = [
+            f"The last line of {path.name} is unfinished, and left out until it has a line break."
+            for path, run in self._runs.items()
+            if run.image_list.unfinished.strip()
+        ]
+        return self._notes + unfinished
 
     def files(self) -> list[Path]:
         return [

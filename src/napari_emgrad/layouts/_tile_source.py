@@ -38,6 +38,10 @@ class Stamp(NamedTuple):
     modified: int
     changed: int
 
+    def has_contents_of(self, other: "Stamp | None") -> bool:
+        """Tell whether the two differ at most as they do after a change of permissions."""
+        return other is not None and (self.size, self.modified) == (other.size, other.modified)
+
 
 def is_url(name: str) -> bool:
     """Tell whether a name starts with a scheme such as ``https://``."""

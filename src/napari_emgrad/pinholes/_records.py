@@ -9,6 +9,7 @@ import numpy as np
 
 CLICKED = ("seed", "manual")
 """The statuses of the marks that a person has placed."""
+STATUSES = (*CLICKED, "found", "rejected")
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Mark:
     place: tuple[float, float] | None
     """The hole's centre. For a rejected mark it is where the hole was expected, if known."""
     status: str
-    """One of "seed", "manual", "found" and "rejected"."""
+    """One of the `STATUSES`."""
     radius: float
     confidence: float = 1.0
     reason: str = ""

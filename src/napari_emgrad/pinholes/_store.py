@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..layouts import FILE_NAME, stamp_of
 from ._alignment import Alignment
 from ._edited_files import FOREIGN, replacing, take_up_edited_marks
 from ._marks_csv import MARKS_NAME, encode_marks
-from ._records import Mark, Section, TissuePiece
+from ._records import STATUSES, Mark, Section, TissuePiece
 from ._rescans import is_rescanned, with_fingerprint, without_old_scan
 
 STATE_NAME = "alignment.json"
@@ -122,7 +123,20 @@ def _decode_section(record: dict[str, Any]) -> Section:
     section = Section(**_with_tuples(record))
     marks = {name: Mark(**_with_tuples(mark)) for name, mark in record.get("marks", {}).items()}
     pieces = [piece and TissuePiece(**_with_tuples(piece)) for piece in record.get("pieces", ())]
+    for mark in marks.values():
+        _check_numbers(*(mark.place or ()), mark.radius, mark.missed)
+        if mark.status not in STATUSES:
+            raise ValueError(f"{mark.status!r} is no status of a hole")
+    for piece in filter(None, pieces):
+        _check_numbers(*piece.matrix, *piece.outline)
+    _check_numbers(*section.size, section.length)
     return replace(section, marks=marks, pieces=tuple(pieces))
+
+
+def _check_numbers(*values: Any) -> None:
+    for value in values:
+        if not (isinstance(value, int | float) and isfinite(value)):
+            raise ValueError(f"{value!r} stands where a number belongs")
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
@@ -135,7 +149,8 @@ def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
 def save(alignment: Alignment) -> None:
     """Write ``alignment.json`` and ``marks.csv``, and renew the alignment's `stamp`."""
     folder = alignment.folder
-    if stamp_of(folder, STATE_NAME) not in (alignment.stamp, None):
+    stamp = stamp_of(folder, STATE_NAME)
+    if stamp and not stamp.has_contents_of(alignment.stamp):
         raise EmgradError(
             f"{folder / STATE_NAME}: was changed by another program, so it is not replaced. "
             "Open it again to go on."

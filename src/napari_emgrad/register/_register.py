@@ -15,7 +15,7 @@ from .._defaults import TILE_MODEL, TILE_MODELS
 from .._errors import EmgradError
 from .._open import open_volume
 from ..archive import ArchiveLevel, Placement, archive_behind
-from ..formats import PathLike, absolute, check_destination, staged
+from ..formats import PathLike, absolute, check_destination, staged, staying_unchanged
 from ..jobs import Job, Progress, on_cluster
 from ..layouts import (
     FILE_NAME,
@@ -152,6 +152,7 @@ def register_archive(
     painter = Painter(level.archive, level.snapshot)
     with (
         staged(destination, check_again) as staging,
+        staying_unchanged(data),
         on_cluster(local_job, scheduler, [data.source], staging.parent) as full_job,
     ):
         bytes_per_task = _MATCHING_BYTES + level.archive.files.largest_decode

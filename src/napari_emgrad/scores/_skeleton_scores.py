@@ -15,6 +15,7 @@ import pandas as pd
 from .._errors import EmgradError
 from .._units import parse_voxel_size
 from ..critical import LabelPair, number_cells, warn_of_probabilities
+from ..formats import staying_unchanged
 from ..jobs import Job, Progress
 from ..kernels.runs import connected_sets
 from ..volume import Source
@@ -139,7 +140,8 @@ def score_skeletons(
 
     units = skeletons.units
     skeletons = lay_into_volume(skeletons, pair.shape, size)
-    labels = _renumber(labels_at(_objects_of_prediction(pair, job), skeletons.points, job))
+    with staying_unchanged(*pair.volumes):
+        labels = _renumber(labels_at(_objects_of_prediction(pair, job), skeletons.points, job))
     report_nodes_on_background(labels, units)
     segments = skeletons.points[skeletons.edges]
     lengths = np.linalg.norm((segments[:, 1] - segments[:, 0]) * (size or 1), axis=1)

@@ -5,7 +5,9 @@ from math import isnan
 from typing import Any
 
 from .._errors import EmgradError
-from ..critical import LabelPair
+from ..critical import LabelPair, plan_blocks
+from ..formats import staying_unchanged
+from ..jobs import Job
 from ._skeleton_scores import SkeletonScores, check_counts, score_skeletons
 from ._skeletons import Skeletons, skeletonize_labels
 from ._voxel_scores import score_voxels
@@ -34,26 +36,30 @@ def all_scores(
     if truth is None and isinstance(skeletons, bool):
         raise EmgradError("There is nothing to score against. Give true labels, or SWC skeletons.")
     check_counts(min_nodes, max_gap)
+    # This refuses images that do not match, and too little memory, before any long pass.
+    pair = LabelPair.of(prediction if truth is None else truth, prediction, threshold)
     if truth is not None:
-        LabelPair.of(truth, prediction, threshold)  # This refuses images that do not match.
-    # Skeletons come first, since whatever stops them is found before any long pass.
-    if skeletons is True:
-        skeletons = skeletonize_labels(truth, **limits)
+        plan_blocks(pair, Job(**limits))
+    voxels = None
     along_skeletons = None
-    if skeletons is not False:
-        voxel_size = getattr(prediction, "voxel_size", None) or getattr(truth, "voxel_size", None)
-        along_skeletons = score_skeletons(
-            skeletons,
-            prediction,
-            threshold=threshold,
-            voxel_size=voxel_size,
-            min_nodes=min_nodes,
-            max_gap=max_gap,
-            **limits,
-        )
-    if truth is None:
-        return None, along_skeletons
-    return score_voxels(truth, prediction, threshold=threshold, **limits), along_skeletons
+    with staying_unchanged(*pair.volumes):
+        # Skeletons come first, since whatever stops them is found at once.
+        if skeletons is True:
+            skeletons = skeletonize_labels(truth, **limits)
+        if skeletons is not False:
+            true_data, predicted_data = pair.volumes
+            along_skeletons = score_skeletons(
+                skeletons,
+                prediction,
+                threshold=threshold,
+                voxel_size=predicted_data.voxel_size or true_data.voxel_size,
+                min_nodes=min_nodes,
+                max_gap=max_gap,
+                **limits,
+            )
+        if truth is not None:
+            voxels = score_voxels(truth, prediction, threshold=threshold, **limits)
+    return voxels, along_skeletons
 
 
 def as_json(voxels: dict[str, float] | None, skeletons: SkeletonScores | None) -> dict[str, Any]:

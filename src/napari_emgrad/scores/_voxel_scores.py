@@ -8,6 +8,7 @@ from scipy import sparse
 from skimage.metrics import adapted_rand_error, variation_of_information
 
 from ..critical import LabelPair, OverlapGraph, cells_of
+from ..formats import staying_unchanged
 from ..jobs import Job, Progress
 
 _OBJECT_SCORES = ("adapted_rand_error", "voi_split", "voi_merge", "voi")
@@ -59,7 +60,8 @@ def score_voxels(
     (1.0, 1.0, 0.0)
     """
     pair = LabelPair.of(truth, prediction, threshold)
-    graph, _ = cells_of(pair, Job(memory, workers, progress))
+    with staying_unchanged(*pair.volumes):
+        graph, _ = cells_of(pair, Job(memory, workers, progress))
     return _foreground_scores(graph, prod(pair.shape)) | _object_scores(graph, pair)
 
 
