@@ -65,6 +65,14 @@ class SizesDifferError(EmgradError):
     """Slices are not of one size. A viewer can still show them as scans."""
 
 
+class SeveralPicturesError(EmgradError):
+    """A file that was opened as one picture holds several pages or channels."""
+
+
+class UnknownFormatError(EmgradError):
+    """The input is nothing that we read, so another program may well be the right one for it."""
+
+
 class EmgradWarning(UserWarning):
     """Something about the input that is worth knowing, but does not stop the job.
 

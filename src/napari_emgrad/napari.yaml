@@ -10,8 +10,14 @@ contributions:
     - id: napari-emgrad.write_ome_zarr
       title: Save as OME-Zarr
       python_name: napari_emgrad.gui._plugin:write_image
+    - id: napari-emgrad.write_n5
+      title: Save as N5
+      python_name: napari_emgrad.gui._plugin:write_image
+    - id: napari-emgrad.write_precomputed
+      title: Save as Neuroglancer precomputed
+      python_name: napari_emgrad.gui._plugin:write_image
     - id: napari-emgrad.write_bigtiff
-      title: Save as BigTIFF
+      title: Save as TIFF
       python_name: napari_emgrad.gui._plugin:write_image
     - id: napari-emgrad.write_mrc
       title: Save as MRC
@@ -80,6 +86,12 @@ contributions:
         - "*.hdf"
         - "*.npy"
         - "*.zarr"
+        - "*.n5"
+        - "*.precomputed"
+        - "*.svs"
+        - "*.ndpi"
+        - "*.dm3"
+        - "*.dm4"
         - "*.critical"
         - "critical.json"
         - "stack-alignment.json"
@@ -106,13 +118,21 @@ contributions:
       layer_types: [image]
       filename_extensions: [.zarr, .ome.zarr]
     - command: napari-emgrad.write_bigtiff
-      display_name: BigTIFF
+      display_name: TIFF
       layer_types: [image]
       filename_extensions: [.tif, .tiff, .btf]
     - command: napari-emgrad.write_mrc
       display_name: MRC
       layer_types: [image]
       filename_extensions: [.mrc]
+    - command: napari-emgrad.write_n5
+      display_name: N5
+      layer_types: [image]
+      filename_extensions: [.n5]
+    - command: napari-emgrad.write_precomputed
+      display_name: Neuroglancer precomputed
+      layer_types: [image]
+      filename_extensions: [.precomputed]
     - command: napari-emgrad.write_tiff_folder
       display_name: Folder of TIFF slices
       layer_types: [image]

@@ -66,11 +66,11 @@ def open_files(paths: list[Path], keep_colour: bool) -> VolumeData:
 
 def open_url(url: str) -> VolumeData:
     """Open a Zarr store at a URL. No other format is read from one."""
-    from ._zarr import read_remote_zarr
+    from ._url import read_url
 
     url = url.rstrip("/")
     with reading(url):
-        data = read_remote_zarr(url)
+        data = read_url(url)
     return replace(data, name=url.rpartition("/")[2].removesuffix(".zarr").removesuffix(".ome"))
 
 

@@ -4,21 +4,25 @@ The *record* is a small JSON object in each output, which says how that output w
 """
 
 import json
+import re
 from collections.abc import Mapping
+from math import isfinite
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from .. import __version__
 from .._errors import EmgradError
 from .._units import format_shape, to_nanometres
-from ..volume import VolumeData
+from ..volume import Channel, VolumeData
 
 RECORD_KEY = "emgrad"
 THICKNESS_NOTE = "The slice thickness is not recorded, so the pixel size stands in for it."
 _RECORD_VERSION = 1
 _ARRAYS_LISTED = 10
+_HEX_COLOUR = re.compile(r"#?([0-9a-fA-F]{6})")
 
 AxisSizes = dict[str, float | None]
 """The nanometres of a voxel along "z", "y" and "x", as far as they are known."""
@@ -26,12 +30,20 @@ AxisSizes = dict[str, float | None]
 
 def make_record(data: VolumeData) -> dict[str, Any]:
     """Return the record to store with a volume."""
-    return {
+    record: dict[str, Any] = {
         "version": _RECORD_VERSION,
         "software": f"napari-emgrad {__version__}",
         "voxel_size": data.voxel_size,
         "steps": data.steps,
     }
+    # Readers of every version pass over the keys that they do not know.
+    if any(data.position):
+        record["offset"] = [float(place) for place in data.position]
+    if data.channels:
+        record["channels"] = [list(channel) for channel in data.channels]
+    if data.labels is not None:
+        record["labels"] = data.labels
+    return record
 
 
 def encode_record(record: Mapping[str, Any]) -> str:
@@ -47,10 +59,14 @@ def decode_record(text: str | None) -> Any:
         return None
 
 
-def header_details(sizes: AxisSizes, record: Any = None) -> dict[str, Any]:
-    """Return the `steps`, the `notes` and, if it is known, the `voxel_size` of a `VolumeData`.
+def header_details(
+    sizes: AxisSizes, record: Any = None, translation: Mapping[str, float] | None = None
+) -> dict[str, Any]:
+    """Return the `steps` and `notes` of a `VolumeData`, and what else is known of its fields.
 
-    The header's `sizes` win over our record's, because other programs edit only the header.
+    `translation` is the centre of the first voxel along "z", "y" and "x". It is in nanometres, or
+    in voxels if their size is unknown. The header's values win over our record's, because other
+    programs edit only the header.
     """
     if not isinstance(record, Mapping):
         record = {}
@@ -61,7 +77,37 @@ def header_details(sizes: AxisSizes, record: Any = None) -> dict[str, Any]:
         details["voxel_size"] = (z or x, y, x)
         if not z:
             details["notes"] = (THICKNESS_NOTE,)
+    offset = record.get("offset")
+    if translation:
+        voxel_size = details.get("voxel_size", (1, 1, 1))
+        places = zip("zyx", voxel_size, strict=True)
+        offset = [translation.get(axis, 0) / size for axis, size in places]
+    if _is_point(offset):
+        details["offset"] = tuple(map(float, offset))
+    if isinstance(record.get("labels"), bool):
+        details["labels"] = record["labels"]
     return details
+
+
+def _is_point(value: Any) -> TypeGuard[list[float]]:
+    if not isinstance(value, list) or len(value) != 3:
+        return False
+    return all(isinstance(number, Real) and isfinite(number) for number in value)
+
+
+def recorded_channels(record: Any) -> list[Channel]:
+    """Return the channels that our record names, which are none for a grey or colour volume."""
+    try:
+        channels = [Channel(str(name), colour) for name, colour in record["channels"]]
+    except (TypeError, KeyError, ValueError):
+        return []
+    return [Channel(channel.name, hex_colour(channel.colour)) for channel in channels]
+
+
+def hex_colour(text: Any) -> str | None:
+    """Return a header's colour as `Channel` holds it, or None if it is not like "#FF8000"."""
+    match = _HEX_COLOUR.fullmatch(text) if isinstance(text, str) else None
+    return match[1].upper() if match else None
 
 
 def _recorded_steps(record: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:

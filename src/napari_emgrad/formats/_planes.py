@@ -1,4 +1,4 @@
-"""Volumes put together from single planes: slices along z, or channels into colour."""
+"""A volume that is put together from single planes."""
 
 from collections.abc import Callable, Iterable, Sequence
 
@@ -155,19 +155,3 @@ def _copy_as_colour(plane: Source, window: Box, out: np.ndarray) -> None:
         raise EmgradError(f"{plane.name}: has transparency, unlike the other slices. Flatten it.")
     out[..., :3] = pixels[..., :3] if plane.is_colour else pixels[..., np.newaxis]
     out[..., 3:] = opaque(plane.dtype)
-
-
-class ChannelStack(FillingSource):
-    """A colour source whose channels are stored as separate grey ones."""
-
-    def __init__(self, channels: Sequence[Source]) -> None:
-        first = channels[0]
-        super().__init__(first.name, (*first.shape, len(channels)), first.dtype)
-        self.chunks = first.chunks
-        self.compressed = first.compressed
-        self.read_cost = first.read_cost + 1
-        self._channels = channels
-
-    def read_into(self, box: Box, out: np.ndarray) -> None:
-        for index, channel in enumerate(self._channels):
-            channel.read_into(box, out[..., index])

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 MRC_SUFFIXES = (".mrc", ".mrcs", ".rec", ".st", ".ali")
+_SLIDE_SUFFIXES = (".svs", ".ndpi")
+_DM_SUFFIXES = (".dm3", ".dm4")
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
@@ -25,6 +27,7 @@ PARTIAL_SUFFIX = ".emgrad-partial"
 """Ends the name of an output that is still being written."""
 
 _DETECTED_BYTES = 512
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 class OpenRequest(NamedTuple):
@@ -35,6 +38,10 @@ class OpenRequest(NamedTuple):
     """The rest of a path that goes on inside the file, such as ``volumes/raw``."""
     keep_colour: bool = False
     """Whether to read RGB as colour even if its channels are equal."""
+    by_itself: bool = False
+    """Whether it is one file of a folder, so that others which its header names stay closed."""
+    imod_rows: bool = False
+    """Whether to turn the rows of an MRC file over, as IMOD does when it shows them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,6 +128,30 @@ FORMATS = (
         output_ending=".ome.zarr",
     ),
     Format(
+        name="n5",
+        label="N5",
+        endings=(".n5",),
+        is_folder=True,
+        detect=_Lazy("_store_kinds", "is_n5"),
+        read=_Lazy("_n5", "read_n5"),
+        write=_Lazy("_n5", "write_n5"),
+        largest_size=_Lazy("_n5", "largest_size"),
+        output_label="N5",
+        output_ending=".n5",
+    ),
+    Format(
+        name="precomputed",
+        label="Neuroglancer precomputed",
+        endings=(".precomputed",),
+        is_folder=True,
+        detect=_Lazy("_store_kinds", "is_precomputed"),
+        read=_Lazy("_precomputed", "read_precomputed"),
+        write=_Lazy("_precomputed", "write_precomputed"),
+        largest_size=_Lazy("_precomputed", "largest_size"),
+        output_label="Neuroglancer precomputed",
+        output_ending=".precomputed",
+    ),
+    Format(
         name="hdf5",
         label="HDF5",
         endings=_HDF5_SUFFIXES,
@@ -131,16 +162,36 @@ FORMATS = (
         has_inner_paths=True,
     ),
     Format(
-        name="bigtiff",  # Every kind of TIFF is read.
+        name="slide",
+        label="whole-slide",
+        endings=_SLIDE_SUFFIXES,
+        detect=lambda path, start: (
+            start.startswith(_TIFF_STARTS) and path.suffix.lower() in _SLIDE_SUFFIXES
+        ),
+        read=_Lazy("_slide", "read_slide"),
+        has_inner_paths=True,
+        read_slice=_Lazy("_slide", "read_slide_slice"),
+        read_slice_details=_Lazy("_slide", "slide_details"),
+    ),
+    Format(
+        name="tiff",
         label="TIFF",
         endings=TIFF_SUFFIXES,
-        detect=lambda path, start: start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
+        detect=lambda path, start: start.startswith(_TIFF_STARTS),
         read=_Lazy("_tiff", "read_tiff"),
         has_inner_paths=True,
         read_slice=_Lazy("_tiff", "read_tiff_slice"),
         read_slice_details=_Lazy("_tiff", "tiff_details"),
-        write=_Lazy("_tiff", "write_bigtiff"),
-        output_label="BigTIFF",
+        write=_Lazy("_tiff_writer", "write_tiff"),
+        output_label="TIFF",
+        output_ending=".tif",
+    ),
+    Format(
+        name="bigtiff",  # It is read by the entry above.
+        label="TIFF",
+        endings=(),
+        write=_Lazy("_tiff_writer", "write_bigtiff"),
+        output_label="BigTIFF with OME-XML, whatever its size",
         output_ending=".tif",
     ),
     Format(
@@ -148,7 +199,7 @@ FORMATS = (
         label="TIFF slices",
         endings=("",),
         is_folder=True,
-        write=_Lazy("_tiff", "write_tiff_folder"),
+        write=_Lazy("_tiff_writer", "write_tiff_folder"),
         output_label="Folder of TIFF slices",
     ),
     Format(
@@ -168,6 +219,23 @@ FORMATS = (
         largest_size=_Lazy("_mrc", "largest_size"),
         output_label="MRC",
         output_ending=".mrc",
+    ),
+    Format(
+        name="mrc-imod",  # It is read by the entry above.
+        label="MRC",
+        endings=(),
+        write=_Lazy("_mrc", "write_mrc_for_imod"),
+        largest_size=_Lazy("_mrc", "largest_size"),
+        output_label="MRC, the right way up in IMOD",
+        output_ending=".mrc",
+    ),
+    Format(
+        name="dm",
+        label="DigitalMicrograph",
+        endings=_DM_SUFFIXES,
+        detect=lambda path, start: path.suffix.lower() in _DM_SUFFIXES,
+        read=_Lazy("_dm", "read_dm"),
+        has_inner_paths=True,
     ),
     Format(
         name="png",

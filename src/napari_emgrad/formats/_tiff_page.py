@@ -12,8 +12,7 @@ import tifffile
 from .._errors import EmgradError, damaged, reading
 from .._units import format_shape
 from ..geometry import Box, Shape, blocks, ceil_div, overlap, whole, within
-from ..volume import COLOUR_SIZES, FillingSource, RawArray, Source
-from ._planes import ChannelStack
+from ..volume import COLOUR_SIZES, ChannelStack, FillingSource, RawArray, Source
 
 Page = tifffile.TiffPage | tifffile.TiffFrame
 

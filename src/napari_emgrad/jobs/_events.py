@@ -2,6 +2,7 @@
 
 A task may run in another process, or may have run before an interruption. So it does not tell its
 source directly. It returns the events of its reads, and the job hands them to the source.
+An event's `channel` tells a source of several channels which of them it belongs to.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ class TileLeftOut:
     section: int
     mask: str
     message: str
+    channel: int = 0
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class ValuesClipped:
 
     seen: int
     clipped: int
+    channel: int = 0
 
 
 ReadEvent = TileLeftOut | ValuesClipped

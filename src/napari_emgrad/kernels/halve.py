@@ -7,13 +7,13 @@ from .inputs import as_input
 
 
 def average_2x2(block: np.ndarray) -> np.ndarray:
-    """Halve y and x, rounding the size up. Integers of up to 16 bits round half to even."""
+    """Halve y and x, rounding the size up. Integers round half to even."""
     if block.ndim == 4:
         return np.stack([average_2x2(block[..., c]) for c in range(block.shape[3])], axis=-1)
     data = as_input(block)
     depth, rows, columns = data.shape
     out = np.empty((depth, (rows + 1) // 2, (columns + 1) // 2), data.dtype)
-    work = np.float64 if data.dtype == np.float64 else np.float32
+    work = np.float32 if np.can_cast(data.dtype, np.float32) else np.float64
     _average_2x2(data, work(0.25), data.dtype.kind != "f", out)
     return out.astype(block.dtype, copy=False)
 

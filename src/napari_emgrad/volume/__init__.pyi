@@ -1,8 +1,19 @@
 from ._array import COLOUR_SIZES, ArraySource, find_axes
 from ._block_store import BlockStore
 from ._cache import BlockCache, Cached, cached_block
+from ._channels import (
+    ChannelStack,
+    channel_index,
+    check_channel_count,
+    join_channels,
+    map_channels,
+    pick_channel,
+    rejoin_channels,
+    require_no_channels,
+    split_channels,
+)
 from ._cut import Cut
-from ._data import Opening, Step, VolumeData, cropped
+from ._data import Channel, Opening, Step, VolumeData, cropped
 from ._lazy import LazyArray, as_dask
 from ._pyramid import Halved, Level, halve, holds_labels, overview, pyramid_shapes
 from ._raw import RawArray
@@ -32,6 +43,8 @@ __all__ = [
     "BlockCache",
     "BlockStore",
     "Cached",
+    "Channel",
+    "ChannelStack",
     "Cut",
     "FillingSource",
     "Halved",
@@ -50,7 +63,9 @@ __all__ = [
     "as_dask",
     "as_volume_data",
     "cached_block",
+    "channel_index",
     "cheap_to_reread",
+    "check_channel_count",
     "check_volume",
     "copy_box",
     "cropped",
@@ -58,10 +73,16 @@ __all__ = [
     "find_axes",
     "halve",
     "holds_labels",
+    "join_channels",
+    "map_channels",
     "overview",
+    "pick_channel",
     "pyramid_shapes",
+    "rejoin_channels",
     "remove_scratch_files",
+    "require_no_channels",
     "rewriting",
     "run_reading_stage",
     "slice_sums",
+    "split_channels",
 ]

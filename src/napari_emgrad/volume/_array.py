@@ -51,11 +51,21 @@ def _positions(shape: Sequence[int], axes: str) -> dict[str, int] | None:
 
 
 class ArraySource(Source):
-    """Any array that can be sliced. `axes` names its axes, with a letter for each."""
+    """Any array that can be sliced. `axes` names its axes, with a letter for each.
 
-    def __init__(self, array: Any, name: object, axes: str | None = None) -> None:
+    With `channel`, it is that index of the axis "c", as a grey source.
+    """
+
+    def __init__(
+        self, array: Any, name: object, axes: str | None = None, channel: int | None = None
+    ) -> None:
         self._array = array
-        self.axes = find_axes(name, array.shape, axes)
+        self._first_index = [0] * len(array.shape)
+        sizes = list(array.shape)
+        if axes and channel is not None:
+            self._first_index[axes.index("c")] = channel
+            sizes[axes.index("c")] = 1
+        self.axes = find_axes(name, sizes, axes)
         positions = [self.axes[axis] for axis in "zyxc" if axis in self.axes]
         # Where each of our axes is, once a read has dropped the array's other axes.
         self._order = [sorted(positions).index(position) for position in positions]
@@ -74,7 +84,7 @@ class ArraySource(Source):
         self.portable = isinstance(zarr_folder, Path)
 
     def read(self, box: Box) -> np.ndarray:
-        key: list[int | slice] = [0] * len(self._array.shape)
+        key: list[int | slice] = list(self._first_index)
         for axis, side in zip("zyxc", (*box, slice(None)), strict=True):
             if axis in self.axes:
                 key[self.axes[axis]] = side

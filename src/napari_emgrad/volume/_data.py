@@ -9,7 +9,7 @@ import numpy as np
 
 from .._units import VoxelSize
 from ..geometry import Box, extent
-from ._pyramid import Level, complete_pyramid
+from ._pyramid import Level, complete_pyramid, holds_labels
 from ._source import Source, check_volume
 
 Step = dict[str, Any]
@@ -29,6 +29,14 @@ class Opening(NamedTuple):
     """Absolute paths, or one URL."""
     options: dict[str, Any]
     """Keywords of `open_volume`."""
+
+
+class Channel(NamedTuple):
+    """One of several pictures of the same place, such as one stain."""
+
+    name: str = ""
+    colour: str | None = None
+    """What the file wants it shown in, as six hexadecimal digits."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,39 @@ class VolumeData:
     """The one path that gives these very voxels, if there is one."""
     opening: Opening | None = None
     """All that it takes to open these very voxels again, if they are in files."""
+    offset: tuple[float, float, float] = (0, 0, 0)
+    """Where its file puts the centre of the first voxel, in voxels. It adds to the `origin`."""
+    channels: tuple[Channel, ...] = ()
+    """What the fourth axis holds, if that is not colour. See ``_channels.py``."""
+    chosen_channel: Channel | None = None
+    """Which it is, if this is one channel of several."""
+    labels: bool | None = None
+    """Whether the values are the ids of objects, if the file or the user has said."""
+    label_images: "tuple[VolumeData, ...]" = ()
+    """The segmentations that are stored with it, each of which has its own size and place."""
+
+    @property
+    def holds_labels(self) -> bool:
+        """Whether its values must never be mixed."""
+        return holds_labels(self.source.dtype) if self.labels is None else self.labels
+
+    @property
+    def is_rgb(self) -> bool:
+        """Whether its fourth axis holds red, green, blue and perhaps alpha."""
+        return self.source.is_colour and not self.channels
+
+    @property
+    def position(self) -> tuple[float, float, float]:
+        """Where the centre of the first voxel lies, in voxels."""
+        z, y, x = (start + shift for start, shift in zip(self.origin, self.offset, strict=True))
+        return z, y, x
+
+    @property
+    def translation(self) -> tuple[float, float, float]:
+        """The `position` in nanometres, or in voxels if their size is unknown."""
+        sizes = self.voxel_size or (1, 1, 1)
+        z, y, x = (float(at * size) for at, size in zip(self.position, sizes, strict=True))
+        return z, y, x
 
     def input_paths(self) -> Iterator[Path]:
         for item in self.inputs:
@@ -72,7 +113,8 @@ class VolumeData:
         levels = [Level(stored)] if isinstance(stored, Source) else stored
         for level in levels:
             check_volume(level.source)
-        return cls(levels[0].source, complete_pyramid(levels), stored_levels=len(levels), **details)
+        pyramid = complete_pyramid(levels, details.get("labels"))
+        return cls(levels[0].source, pyramid, stored_levels=len(levels), **details)
 
 
 def cropped(data: VolumeData, box: Box) -> VolumeData:
@@ -89,6 +131,9 @@ def cropped(data: VolumeData, box: Box) -> VolumeData:
         inputs=data.inputs,
         steps=(*data.steps, {"operation": "crop", "origin": [z, y, x]}),
         origin=(z, y, x),
+        offset=data.offset,
+        channels=data.channels,
+        labels=data.labels,
         uncovered=(Level(_Cropped(data.uncovered[0].source, box)),),
         unreadable_tiles=unreadable_tiles,
     )

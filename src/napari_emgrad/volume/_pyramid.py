@@ -42,26 +42,29 @@ def holds_labels(dtype: np.dtype) -> bool:
     return dtype.kind in "iu" and dtype.itemsize >= 4
 
 
-def halve(block: np.ndarray) -> np.ndarray:
-    """A block at half the resolution along y and x."""
+def halve(block: np.ndarray, labels: bool | None = None) -> np.ndarray:
+    """A block at half the resolution along y and x. Unless `labels` is given, its type decides."""
     from ..kernels.halve import average_2x2
 
-    return block[:, ::2, ::2].copy() if holds_labels(block.dtype) else average_2x2(block)
+    if labels is None:
+        labels = holds_labels(block.dtype)
+    return block[:, ::2, ::2].copy() if labels else average_2x2(block)
 
 
 class Halved(Source):
     """The next coarser level of a source, computed on each read."""
 
-    def __init__(self, finer: Source) -> None:
+    def __init__(self, finer: Source, labels: bool | None = None) -> None:
         super().__init__(finer.name, halved_shape(finer.shape), finer.dtype)
+        self._labels = labels
         self._finer = finer
 
     def read(self, box: Box) -> np.ndarray:
         doubled = (box[0], *(slice(2 * side.start, 2 * side.stop) for side in box[1:]))
-        return halve(self._finer.read(overlap(doubled, whole(self._finer.shape))))
+        return halve(self._finer.read(overlap(doubled, whole(self._finer.shape))), self._labels)
 
 
-def complete_pyramid(stored: Sequence[Level]) -> tuple[Level, ...]:
+def complete_pyramid(stored: Sequence[Level], labels: bool | None = None) -> tuple[Level, ...]:
     """Put the stored levels behind the cache, and add the missing ones."""
     levels = [Level(_cached_if_compressed(level.source), level.factor) for level in stored]
     last = levels[-1].source
@@ -69,14 +72,14 @@ def complete_pyramid(stored: Sequence[Level]) -> tuple[Level, ...]:
     block = grow_in_plane(last.chunks, last.shape, _HALVED_VOXELS)
     for _ in pyramid_shapes(last.shape)[1:]:
         z, y, x = levels[-1].factor
-        levels.append(Level(_halved_level(levels[-1].source, block), (z, 2 * y, 2 * x)))
+        levels.append(Level(_halved_level(levels[-1].source, block, labels), (z, 2 * y, 2 * x)))
         block = levels[-1].source.chunks
     return tuple(levels)
 
 
-def _halved_level(finer: Source, finer_block: Shape) -> Source:
+def _halved_level(finer: Source, finer_block: Shape, labels: bool | None) -> Source:
     sides = (max(side, _SMALLEST_BLOCK_SIDE) for side in halved_shape(finer_block)[1:])
-    return Cached(Halved(finer), (finer_block[0], *sides))
+    return Cached(Halved(finer, labels), (finer_block[0], *sides))
 
 
 def _cached_if_compressed(source: Source) -> Source:
@@ -101,8 +104,8 @@ class _EveryNthSlice(FillingSource):
             self._finer.read_into((slice(section, section + 1), *box[1:]), out[index : index + 1])
 
 
-def overview(coarsest: Source) -> Source:
+def overview(coarsest: Source, labels: bool | None = None) -> Source:
     """A level of at most 256 voxels a side, z included, for renderers that load a level whole."""
     block = coarsest.shape[1:3] if coarsest.chunks == (1, 1, 1) else coarsest.chunks[1:]
-    halved = _halved_level(coarsest, (coarsest.chunks[0], *block))
+    halved = _halved_level(coarsest, (coarsest.chunks[0], *block), labels)
     return _EveryNthSlice(halved, ceil_div(halved.shape[0], COARSEST_SIDE // 2))

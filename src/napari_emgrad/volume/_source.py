@@ -50,7 +50,10 @@ class Source(ABC):
 
     @property
     def is_colour(self) -> bool:
-        """Whether it has a fourth axis, which holds red, green, blue and perhaps alpha."""
+        """Whether it has a fourth axis, which holds red, green, blue and perhaps alpha.
+
+        Only its `VolumeData` knows if that axis holds separate channels instead.
+        """
         return bool(self.channel_shape)
 
     @property
@@ -90,6 +93,10 @@ class Source(ABC):
     def name_section(self, z: int) -> str:
         """How a message refers to one slice."""
         return f"{self.name}, slice {z}"
+
+    def one_channel(self, index: int) -> "Source":
+        """One index of the fourth axis, as a grey source."""
+        return _OneChannel(self, index)
 
     def empty(self, box: Box) -> np.ndarray:
         """An array that a box can be read into."""
@@ -150,6 +157,29 @@ class LoggingSource(FillingSource):
         return out
 
 
+class _OneChannel(Source):
+    """One channel of a source that can only read them all."""
+
+    def __init__(self, source: Source, index: int) -> None:
+        super().__init__(source.name, source.shape[:3], source.dtype)
+        self.chunks = source.chunks
+        self.compressed = source.compressed
+        self.read_cost = source.read_cost * source.channels + 1
+        self.overhead_bytes = source.overhead_bytes
+        self.portable = source.portable
+        self._source = source
+        self._index = index
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.ascontiguousarray(self._source.read(box)[..., self._index])
+
+    def prepare(self, job: Job) -> None:
+        self._source.prepare(job)
+
+    def name_section(self, z: int) -> str:
+        return self._source.name_section(z)
+
+
 class Reopenable(Source):
     """A source in files. Another process gets it by calling `reopen`, instead of as a copy."""
 
@@ -187,6 +217,14 @@ class Reopenable(Source):
 
     def name_section(self, z: int) -> str:
         return self._source.name_section(z)
+
+    def one_channel(self, index: int) -> Source:
+        reopen = partial(_reopened_channel, self._reopen, index)
+        return Reopenable(self._source.one_channel(index), reopen)
+
+
+def _reopened_channel(reopen: Callable[[], Source], index: int) -> Source:
+    return reopen().one_channel(index)
 
 
 def run_reading_stage(
