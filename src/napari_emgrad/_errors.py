@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+_RESTORE = "Restore the file or export it again"
 _LONGEST_DETAIL = 200
 
 _CHECK_THE_PATH = "Check the path and its permissions."
@@ -112,9 +113,9 @@ class WarningSink:
             self.warn(message)
 
 
-def damaged(name: object, cause: str) -> EmgradError:
+def damaged(name: object, cause: str, remedy: str = _RESTORE) -> EmgradError:
     """The error for a file whose contents are wrong."""
-    return EmgradError(f"{name}: {cause}. Restore the file or export it again.")
+    return EmgradError(f"{name}: {cause}. {remedy}.")
 
 
 def _remedy_if_passing(error: OSError) -> str | None:
@@ -123,7 +124,7 @@ def _remedy_if_passing(error: OSError) -> str | None:
 
 
 @contextmanager
-def reading(name: object) -> Iterator[None]:
+def reading(name: object, remedy_if_damaged: str = _RESTORE) -> Iterator[None]:
     """Name the file in whatever a decoder raises. On corrupt bytes that can be any exception."""
     try:
         yield
@@ -139,7 +140,8 @@ def reading(name: object) -> Iterator[None]:
             if error.errno in _LASTING_FAULTS:
                 raise EmgradError(f"{problem} {_LASTING_FAULTS[error.errno]}") from error
         detail = " ".join(str(error).split())[:_LONGEST_DETAIL] or type(error).__name__
-        raise damaged(name, f"cannot be read, it is damaged or incomplete ({detail})") from error
+        cause = f"cannot be read, it is damaged or incomplete ({detail})"
+        raise damaged(name, cause, remedy_if_damaged) from error
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from ._errors import EmgradError, EmgradWarning
 VoxelSize = tuple[float, float, float]
 
 _MOST_LISTED = 20
-_LEAST_PLAUSIBLE_BYTES = 1000
+_LEAST_PLAUSIBLE_BYTES = 20_000
 _LEAST_PLAUSIBLE_NANOMETRES = 0.02
 _BYTES = re.compile(r"(?P<number>\d{1,18}\.?\d*|\.\d+)\s*(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?")
 _NANOMETRES = {
@@ -67,7 +67,8 @@ def parse_bytes(value: int | str, what: str = "The memory limit") -> int:
     if match is None:
         raise EmgradError(f"{what} {value!r} is not a size. Write it like 2GB or 500MB.")
     if match[0] == match["number"] and 0 < float(match[0]) < _LEAST_PLAUSIBLE_BYTES:
-        _warn(f"{what} {value} has no unit, so it is taken as bytes. Write it like {match[0]}GB.")
+        meant = f"{match[0]}{'GB' if float(match[0]) < 1000 else 'MB'}"
+        _warn(f"{what} {value} has no unit, so it is taken as bytes. Write it like {meant}.")
     base = 1024 if match["binary"] else 1000
     power = "kmgt".index(match["prefix"]) + 1 if match["prefix"] else 0
     return int(float(match["number"]) * base**power)

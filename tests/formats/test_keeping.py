@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 import napari_emgrad as eg
 from napari_emgrad._open import open_data
 from napari_emgrad.cli import main
 from napari_emgrad.formats import Resume, _durable, _staging
 
+from support import ROOT
 from support.archives import mosaic
 from support.stacks import flickering, noise, save_slices
 
@@ -167,3 +169,38 @@ def test_a_tile_that_changes_while_it_is_registered_is_named(tmp_path):
             tmp_path / "in", tmp_path / "out", progress=lambda *_: os.utime(tile, (0, 0))
         )
     assert not (tmp_path / "out/tiles.csv").exists()
+
+
+def retouch(path):
+    if path.suffix == ".zarr":
+        zarr.open_group(path, mode="r+").attrs["notes"] = "mine"
+    else:
+        with (path / "z0001.tif" if path.is_dir() else path).open("r+b") as file:
+            file.seek(1100 if path.suffix == ".mrc" else 0)
+            file.write(b"I")
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.tif", "a.mrc", "a"])
+def test_an_output_that_was_edited_in_place_is_kept(tmp_path, name):
+    eg.write_volume(STACK, path := tmp_path / name)
+    eg.write_volume(STACK // 2, path, overwrite=True)
+    assert [entry.name for entry in tmp_path.iterdir()] == [name]
+    retouch(path)
+    with pytest.warns(eg.EmgradWarning, match="a-replaced-1"):
+        eg.write_volume(STACK, path, overwrite=True)
+
+
+@pytest.mark.parametrize("name", ["v1-0.4.ome.zarr", "v1-0.5.ome.zarr", "v1-slices", "v1.tif"])
+def test_an_output_of_the_first_release_is_replaced_without_a_copy(tmp_path, name):
+    shutil.copytree(ROOT / "tests/data/stored", tmp_path, dirs_exist_ok=True)
+    eg.write_volume(STACK, tmp_path / name, overwrite=True)
+    assert not list(tmp_path.glob("*replaced*"))
+
+
+def test_a_section_that_was_replaced_after_aligning_gets_a_note(tmp_path):
+    folder = save_slices(tmp_path / "in", noise((1, 80, 80), "u1").repeat(3, 0))
+    eg.align_stack(folder, tmp_path / "out", model="shift")
+    eg.open_volume(tmp_path / "out")
+    tifffile.imwrite(folder / "s1.tif", np.rot90(tifffile.imread(folder / "s1.tif")))
+    with pytest.warns(eg.EmgradWarning, match=r"changed since they were aligned.*s1\.tif"):
+        eg.open_volume(tmp_path / "out")

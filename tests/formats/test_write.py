@@ -75,7 +75,7 @@ def test_round_trip(tmp_path, name, dtype, shape):
 
 def test_other_programs_read_the_tiffs_written_in_strips(tmp_path):
     for name in ("big.tif", "slices"):
-        eg.write_volume(STACK, tmp_path / name, voxel_size=(30, 5, 4), memory=3000)
+        eg.write_volume(STACK, tmp_path / name, voxel_size=(30, 5, 4), memory="3kB")
     with tifffile.TiffFile(tmp_path / "big.tif") as tiff:
         assert tiff.is_bigtiff
         assert 'PhysicalSizeZ="30.0"' in tiff.ome_metadata
@@ -87,7 +87,7 @@ def test_other_programs_read_the_tiffs_written_in_strips(tmp_path):
 @pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "f4"])
 def test_mrcfile_validates_the_mrc(tmp_path, dtype):
     stack = noise(STACK.shape, dtype)
-    eg.write_volume(stack, tmp_path / "a.mrc", voxel_size=(30, 5, 4), memory=9000)
+    eg.write_volume(stack, tmp_path / "a.mrc", voxel_size=(30, 5, 4), memory="9kB")
     assert mrcfile.validate(tmp_path / "a.mrc")
     with mrcfile.open(tmp_path / "a.mrc") as file:
         assert file.voxel_size.tolist() == (40, 50, 300)

@@ -57,7 +57,7 @@ def test_progress_is_called_on_the_calling_thread_and_can_cancel_a_stuck_stage()
 
 @pytest.mark.parametrize(
     ("text", "size"),
-    [("2GB", 2e9), ("1.5 gb", 1.5e9), ("512MiB", 2**29), ("4g", 4e9), (1000, 1000), (2e9, 2e9)],
+    [("2GB", 2e9), ("1.5 gb", 1.5e9), ("512MiB", 2**29), ("4g", 4e9), (50000, 50000), (2e9, 2e9)],
 )
 def test_memory_sizes(text, size):
     assert parse_bytes(text) == size

@@ -160,3 +160,19 @@ def test_saved_work_with_a_wrong_value_is_refused(out, damage):
     (out / "alignment.json").write_text(json.dumps(state))
     with pytest.raises(eg.EmgradError, match=r"alignment\.json: cannot be read"):
         opened(out)
+
+
+def test_a_scan_that_was_replaced_gets_a_note_when_the_result_opens(out):
+    eg.open_volume(out)
+    rescan("s2.tif", 9)
+    os.utime("scans/s2.tif")
+    with pytest.warns(eg.EmgradWarning, match=r"changed since they were aligned.*s2\.tif"):
+        eg.open_volume(out)
+
+
+def test_starting_again_keeps_a_log_with_manual_marks(out, done):
+    edit(out, 0, status="manual")
+    log = (out / "marks.csv").read_bytes()
+    with pytest.warns(eg.EmgradWarning, match="marks-kept-1"):
+        eg.align_sections("scans", out, seeds=done[1], overwrite=True)
+    assert (out / "marks-kept-1.csv").read_bytes() == log

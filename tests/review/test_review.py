@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import napari_emgrad as eg
@@ -139,6 +139,7 @@ def test_each_kind_is_fixed_in_a_copy(tmp_path, truth, prediction, expected):
 
 
 @given(st.integers(0, 2**32 - 1))
+@example(seed=176)
 def test_a_fixed_component_is_no_longer_wrong(tmp_path, seed):
     truth, prediction = noise(seed, 2)
     found = eg.find_critical(truth, prediction)

@@ -259,7 +259,7 @@ def test_any_changed_value_is_drawn_or_refused_plainly(out):
         container, key = places[random.integers(len(places))]
         container[key] = strange[random.integers(len(strange))]
         (out / STATE).write_text(json.dumps(state))
-        with suppress(eg.EmgradError):
+        with suppress(eg.EmgradError, eg.EmgradWarning):
             read(as_volume_data(eg.open_volume(out)).source)
 
 

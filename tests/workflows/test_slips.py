@@ -104,3 +104,24 @@ def test_too_little_memory_for_the_voxels_is_found_before_the_skeletons(
     said = capsys.readouterr().err
     assert "memory" in said
     assert "%" not in said
+
+
+def test_probabilities_that_are_given_as_the_truth():
+    smooth = ndimage.gaussian_filter(np.random.default_rng(0).random(TRUTH.shape), 1.5)
+    with pytest.warns(eg.EmgradWarning, match="give the truth first"):
+        eg.score_voxels((255 * smooth).astype("u1"), TRUTH)
+
+
+def test_a_memory_limit_of_a_few_bytes_is_refused(tmp_path):
+    with pytest.warns(eg.EmgradWarning, match="8GB"), pytest.raises(eg.EmgradError, match="No job"):
+        eg.write_volume(TRUTH, tmp_path / "a.tif", memory=8)
+
+
+def test_errors_that_were_numbered_anew_in_a_spreadsheet_are_refused(tmp_path):
+    cut = TRUTH.copy()
+    cut[..., 30] = 0
+    found = eg.find_critical(TRUTH, cut)
+    found.save(path := tmp_path / "a.critical")
+    found.table.assign(id=[2, 1]).to_csv(path / "components.csv", index=False)
+    with pytest.raises(eg.EmgradError, match="id, z, y or x was changed"):
+        eg.open_critical(path)

@@ -61,6 +61,7 @@ def cells_of(pair: LabelPair, job: Job) -> tuple[OverlapGraph, BlockedVolume]:
 
 def find_cells_with_notes(pair: LabelPair, volume: BlockedVolume, job: Job) -> OverlapGraph:
     """Do as `find_cells` does, and warn of likely slips with the threshold."""
+    warn_of_probabilities(pair.truth, job)
     warn_of_probabilities(pair.prediction, job)
     graph = find_cells(pair, volume, job)
     warn_of_idle_threshold(pair.prediction, int(graph.sizes[graph.labels[:, 1] != 0].sum()))

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+import zlib
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from math import isclose
@@ -31,11 +32,13 @@ _DIGITS_KEPT = 15  # by a spreadsheet, however it shows a number
 _COARSEST_ROUNDING = 0.01  # as in 1.23E+18
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,' \xa0\u202f\u2019]\d{3})+")
 _GROUPED_OR_DECIMAL = re.compile(r"[1-9]\d{0,2}[.,]000")
+_REMEDY = "Restore it, or run emgrad critical with --overwrite, which keeps the decisions"
 
 TableRecord = dict[str, Any]
-"""What ``critical.json`` holds about the table: its "checksum", and its "long_labels".
+"""What ``critical.json`` holds about the table: its "checksum", "places" and "long_labels".
 
-Those are the labels that a spreadsheet would round, by column and then by the error's id.
+The second is a checksum of where each error lies. The last are the labels that a spreadsheet would
+round, by column and then by the error's id.
 """
 
 
@@ -46,7 +49,11 @@ def write_components(path: Path, table: pd.DataFrame) -> TableRecord:
     for name in table.columns.intersection(_LABEL_COLUMNS):
         rows = table[table[name] >= _SHORTEST_ROUNDED]
         long_labels[name] = dict(zip(rows["id"].tolist(), rows[name].tolist(), strict=True))
-    return {"checksum": checksum_of(path), "long_labels": long_labels}
+    return {"checksum": checksum_of(path), "places": _places(table), "long_labels": long_labels}
+
+
+def _places(table: pd.DataFrame) -> int:
+    return zlib.crc32(table[list(POINT)].to_numpy("<i8").tobytes())
 
 
 def read_components(path: Path, count: int, record: TableRecord | None) -> pd.DataFrame:
@@ -67,7 +74,9 @@ def read_components(path: Path, count: int, record: TableRecord | None) -> pd.Da
             and np.array_equal(table["id"], np.arange(1, count + 1))
         )
         if not is_whole:
-            raise damaged(path, "has lost or changed some rows or columns")
+            raise damaged(path, "has lost or changed some rows or columns", _REMEDY)
+        if record and record.get("places") not in (None, _places(table)):
+            raise damaged(path, "has rows whose id, z, y or x was changed", _REMEDY)
     return table
 
 
@@ -78,7 +87,7 @@ def _read_edited(path: Path, record: TableRecord | None) -> pd.DataFrame:
     lines = [line for line, _ in rows]
     cells = {name: [row[name] for _, row in rows] for name in rows[0][1] if name}
     if lacking := [name for name in _COLUMN_TYPES if name not in cells]:
-        raise damaged(path, f"has lost or changed the columns {', '.join(lacking)}")
+        raise damaged(path, f"has lost or changed the columns {', '.join(lacking)}", _REMEDY)
 
     columns: dict[str, Any] = dict(cells)
     columns["kind"] = [kind.casefold() for kind in cells["kind"]]

@@ -39,7 +39,7 @@ class LabelSource(Source):
         """Whether its objects are told apart only by what connects."""
         self._source = source
         self.threshold = threshold
-        self._role = role
+        self.role = role
 
     def prepare(self, job: Job) -> None:
         self._source.prepare(job)
@@ -60,7 +60,7 @@ class LabelSource(Source):
         return ids
 
     def _refusal(self, value: str, advice: str) -> EmgradError:
-        if self._role == "prediction":
+        if self.role == "prediction":
             advice += "; for probabilities or logits, give a threshold"
         return EmgradError(f"{self.name}: holds {value}, which is no label. {advice}.")
 

@@ -16,22 +16,25 @@ _LONE_VOXELS_PER_LEVEL = 4
 _LONE_SHARE = 0.05  # of the foreground
 
 
-def warn_of_probabilities(prediction: LabelSource, job: Job) -> None:
+def warn_of_probabilities(labels: LabelSource, job: Job) -> None:
     """Warn if parts of three slices look like 8- or 16-bit probabilities, not like labels."""
-    if prediction.is_mask or prediction.dtype.itemsize > 2:
+    if labels.is_mask or labels.dtype.itemsize > 2:
         return
-    prediction.prepare(job)
-    depth, *sides = prediction.shape
+    labels.prepare(job)
+    depth, *sides = labels.shape
     starts = [max(0, (side - _SAMPLE_SIDE) // 2) for side in sides]
     middle = [
         slice(start, min(side, start + _SAMPLE_SIDE))
         for start, side in zip(starts, sides, strict=True)
     ]
     slices = sorted({depth * quarter // 4 for quarter in (1, 2, 3)})
-    if any(_has_grey_levels(prediction.read((slice(z, z + 1), *middle))[0]) for z in slices):
+    if any(_has_grey_levels(labels.read((slice(z, z + 1), *middle))[0]) for z in slices):
+        remedy = "pass --threshold (threshold=)"
+        if labels.role == "truth":
+            remedy = "give the truth first, and them second with --threshold (threshold=)"
         _warn(
-            f"{prediction.name}: looks like probabilities, but each of its values is taken as a "
-            "label. If they are probabilities, pass --threshold (threshold=)."
+            f"{labels.name}: looks like probabilities, but each of its values is taken as a "
+            f"label. If they are probabilities, {remedy}."
         )
 
 

@@ -22,6 +22,7 @@ from ..formats import (
     keep_copy,
     name_for_replaced,
     protect_inputs,
+    seal,
     staged_job,
     write_ome_zarr,
 )
@@ -98,6 +99,7 @@ def write_folder(
     """Write a result into `staging`, with the images' paths relative to the final `folder`."""
     staging.mkdir(exist_ok=True)
     write_ome_zarr(labels, staging / _LABELS_NAME, job.part("writing"), version="0.5")
+    seal(staging / _LABELS_NAME)
     record = write_components(staging / _TABLE_NAME, table)
     images = [path and _relative(path, folder) for path in facts["images"]]
     stored = {"version": _VERSION, **facts, "images": images, "count": len(table), "table": record}

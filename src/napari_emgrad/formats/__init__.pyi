@@ -1,4 +1,4 @@
-from ._authorship import is_all_ours, name_for_replaced
+from ._authorship import is_all_ours, name_for_replaced, seal
 from ._destination import check_destination, check_room, is_clutter, protect_inputs
 from ._dispatch import PathLike, absolute, open_files, open_url
 from ._durable import write_atomically
@@ -109,6 +109,7 @@ __all__ = [
     "sample_checksum",
     "sample_indices",
     "scans_data",
+    "seal",
     "slice_details",
     "spellings",
     "split_header",

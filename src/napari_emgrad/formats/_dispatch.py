@@ -36,9 +36,11 @@ def absolute(path: PathLike | Sequence[PathLike]) -> list[Path]:
     paths: list[Any] = list(cast(Iterable[Any], path)) if is_several else [path]
     for item in paths:
         if not isinstance(item, str | os.PathLike):
-            advice = "Save an image with write_volume first." if hasattr(item, "shape") else ""
+            advice = (
+                "To get a file of an image, use write_volume." if hasattr(item, "shape") else ""
+            )
             problem = f"A path is needed here, not a value of the type {type(item).__name__}."
-            raise EmgradError(f"{problem} {advice or 'Name a file or a folder.'}")
+            raise EmgradError(f"{problem} Name a file or a folder. {advice}".strip())
     if not paths or "" in paths:
         raise EmgradError("No path was given. Name a file or a folder.")
     return [Path(os.path.abspath(os.path.expanduser(path))) for path in paths]

@@ -24,7 +24,7 @@ from pathlib import Path
 from .._errors import EmgradError, EmgradWarning, TransientError, writing
 from .._units import format_bytes
 from ..jobs import Job, Workspace, acquire_lock, free_disk_bytes
-from ._authorship import is_all_ours, name_for_replaced
+from ._authorship import is_all_ours, name_for_replaced, seal
 from ._destination import staging_folder
 from ._durable import flush, flush_all, rename_patiently
 from ._versions import IDENTITY_LENGTH, InputChangedError, Resume, check_unchanged, watched
@@ -177,6 +177,8 @@ class _Staging:
 
     def put_in_place(self, last_check: LastCheck | None) -> None:
         """Flush the finished output and rename it. If it cannot be renamed, it stays."""
+        if last_check:
+            seal(self.new)
         flush_all(self.new, self._job)
         try:
             if last_check:

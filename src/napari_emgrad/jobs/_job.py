@@ -19,6 +19,8 @@ from ._machine import available_cores, total_memory
 from ._memory import HeldMemory, MemoryBudget, Plan, plan_blocks
 from ._workspace import Workspace
 
+_LEAST_MEMORY_BYTES = 1000
+
 Progress = Callable[[str, int, int], object]
 Item = TypeVar("Item")
 
@@ -112,6 +114,8 @@ class Job:
         if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
             raise EmgradError(f"workers must be a whole number from 1 up, not {workers!r}.")
         limit = total_memory() // 2 if memory is None else parse_bytes(memory)
+        if limit < _LEAST_MEMORY_BYTES:
+            raise EmgradError(f"No job fits into {format_bytes(limit)}. Raise --memory to 500MB.")
         self._setting = _Setting(
             int(workers or available_cores()), MemoryBudget(limit, HeldMemory()), hole_policy
         )

@@ -6,6 +6,7 @@ from ._corrections import (
     save_flat_field,
 )
 from ._find import find_tiles
+from ._replaced_scans import PIN_HOLE_STATE_NAME
 from ._tile_list import LayoutOptions, NeedsOptions, TileKey, TileList, TileRows
 from ._tile_source import COMPUTED_MASK, Stamp, file_of, is_url, open_tile, split_plane, stamp_of
 from ._tiles_csv import FILE_NAME, TiledSource, write_tiles_csv
@@ -15,6 +16,7 @@ __all__ = [
     "COMPUTED_MASK",
     "FILE_NAME",
     "NO_TRIM",
+    "PIN_HOLE_STATE_NAME",
     "TRIM_LESS",
     "LayoutOptions",
     "NeedsOptions",

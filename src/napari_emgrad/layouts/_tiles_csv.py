@@ -20,6 +20,7 @@ from ..geometry import compose, invert
 from ..volume import Source
 from ._corrections import StoredDistortion, save_distortion
 from ._layout import Layout, ReadRequest
+from ._replaced_scans import notes_on_replaced_scans
 from ._tile_list import LayoutOptions, TileKey, TileList, TileRows
 from ._tile_source import is_url
 from ._tiles_csv_columns import (
@@ -115,7 +116,7 @@ class TilesCsv(TileList):
         return [self.path, *self._paths.corrections_read]
 
     def notes(self) -> list[str]:
-        notes = notes_on_columns(self._column_names)
+        notes = notes_on_columns(self._column_names) + notes_on_replaced_scans(self.path.parent)
         if self._text.unfinished.strip() and not self._provisional_row:
             line = self._lines_read + 1
             notes.append(f"Line {line} is unfinished, and left out until it is complete.")

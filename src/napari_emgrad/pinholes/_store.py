@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import EmgradError, reading, writing
-from ..formats import protect_inputs, write_atomically
-from ..layouts import FILE_NAME, stamp_of
+from ..formats import decode, protect_inputs, write_atomically
+from ..layouts import FILE_NAME, PIN_HOLE_STATE_NAME, stamp_of
 from ._alignment import Alignment
 from ._edited_files import FOREIGN, replacing, take_up_edited_marks
 from ._marks_csv import MARKS_NAME, encode_marks
 from ._records import STATUSES, Mark, Section, TissuePiece
 from ._rescans import is_rescanned, with_fingerprint, without_old_scan
 
-STATE_NAME = "alignment.json"
+STATE_NAME = PIN_HOLE_STATE_NAME
 _VERSION = 2
 _SETTINGS = ("model", "one_piece", "search_radius", "piece_of")
 """The attributes of `Alignment` that are stored as they are, under their own names."""
@@ -38,7 +38,14 @@ def open_alignment(paths: Sequence[Path], folder: Path, overwrite: bool = False)
                 )
     # Without saved work beside them, files of these names are someone else's.
     checksums = {} if stamp else dict.fromkeys((FILE_NAME, MARKS_NAME), FOREIGN)
+    if _has_manual_marks(folder / MARKS_NAME):
+        checksums[MARKS_NAME] = FOREIGN  # so that a copy keeps them
     return Alignment(paths, folder, [Section()] * len(paths), stamp=stamp, checksums=checksums)
+
+
+def _has_manual_marks(log: Path) -> bool:
+    with reading(log):
+        return log.is_file() and "manual" in decode(log.read_bytes()).casefold()
 
 
 def _check_folder(folder: Path, paths: Sequence[Path]) -> None:
@@ -71,7 +78,7 @@ def _load(paths: Sequence[Path], folder: Path, stamp: Any) -> Alignment:
     """Match the saved work to the scans by file name, since scans may have come or gone."""
     state = folder / STATE_NAME
     z_of = {scan.name: z for z, scan in enumerate(paths)}
-    with reading(state):
+    with reading(state, "Restore it, or pass --overwrite to start again"):
         saved = _read(state)
         sections = {name: _decode_section(record) for name, record in saved["sections"].items()}
         for name, section in sections.items():

@@ -133,13 +133,19 @@ class Repaired(Source):
         if kind == "contact_merge" or (kind == "merge" and not self.is_mask):
             return self._part_object(error)
 
-        component = flooded((own == own[crop.point]) & (other == 0), crop.point, self._connectivity)
+        component = self._component(error, crop) & (own != 0) & (other == 0)
         if kind == "split":
             return self._fill_gap(error, crop, component)
         if kind == "deletion":
             return self._restore_object(error, crop, component)
         # A creation is erased, and so is the bridge between two objects of a mask.
         return _Change(error, patches=[_Patch(crop.box, component, 0)])
+
+    def _component(self, error: Entry, crop: _Crop) -> np.ndarray:
+        """Mark an error's voxels as they were found. Labels that a fix has joined add some."""
+        original = self._originals.prediction.read(crop.box)
+        own, other = own_and_other(error, crop.truth, original)
+        return flooded((own == own[crop.point]) & (other == 0), crop.point, self._connectivity)
 
     def _fill_gap(self, error: Entry, crop: _Crop, gap: np.ndarray) -> _Change:
         """Give one label to the gap of a split, and to all the pieces beside it."""
@@ -177,7 +183,7 @@ class Repaired(Source):
         crop, merged = self._crop_whole_object(error)
         patches = []
         if error["kind"] == "merge":
-            bridge = flooded(merged & (crop.truth == 0), crop.point, self._connectivity)
+            bridge = merged & self._component(error, crop)
             sides = label(merged & ~bridge, connectivity=self._connectivity)
             patches.append(_tight_patch(crop.box, bridge, 0))
         else:

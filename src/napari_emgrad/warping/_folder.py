@@ -45,6 +45,7 @@ from ._stored import (
     decode_state,
     encode_offsets,
     encode_state,
+    file_samples,
     names_digest,
     read_state,
 )
@@ -245,8 +246,10 @@ def _new_source(folder: Path, series: Series, job: Job) -> StoredSource:
         if "root" in options:
             options["root"] = _relative(str(options["root"]), folder)
     shape = list(data.source.shape[:3])
-    names = "" if kind == "copy" else names_digest(data)
-    return StoredSource(kind, paths, options, shape, list(data.origin), names)
+    source = StoredSource(kind, paths, options, shape, list(data.origin))
+    if kind == "copy":
+        return source
+    return source._replace(names=names_digest(data), samples=" ".join(file_samples(data).values()))
 
 
 def _copy(folder: Path, data: VolumeData, job: Job) -> list[str]:

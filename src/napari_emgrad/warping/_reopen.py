@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from .._errors import EmgradError
-from .._units import format_shape
+from .._units import count_and_list, format_shape
 from ..archive import archive_behind
 from ..formats import PathLike
 from ..jobs import Job
@@ -12,7 +12,7 @@ from ..layouts import is_url
 from ..volume import Volume, as_volume_data
 from ._folder import holds_alignment, load_alignment, state_path
 from ._series import Series
-from ._stored import SavedAlignment, Stored, names_digest
+from ._stored import SavedAlignment, Stored, file_samples, names_digest
 
 Opener = Callable[..., Volume]
 """Takes the arguments of `open_volume`."""
@@ -48,7 +48,20 @@ def reopen_alignment(
             f"{folder}: its source {first} has changed since it was aligned: {change}. "
             "Restore it, or align it again."
         )
-    return series, stored.saved
+    return _with_note_on_replaced_files(series, stored), stored.saved
+
+
+def _with_note_on_replaced_files(series: Series, stored: Stored) -> Series:
+    """Only tell the user, since a retouched picture may well lie where the first one did."""
+    if not stored.source.samples:
+        return series
+    pairs = zip(file_samples(series.data).items(), stored.source.samples.split(), strict=False)
+    replaced = [path.name for (path, now), before in pairs if now != before]
+    if not replaced:
+        return series
+    listed = count_and_list(replaced, "file(s) have changed since they were aligned")
+    notes = (*series.data.notes, f"{listed}. If their tissue has moved, align them again.")
+    return replace(series, data=replace(series.data, notes=notes))
 
 
 def _open_source(stored: Stored, open_volume: Opener) -> Series:

@@ -16,9 +16,11 @@ from .. import __version__
 from .._defaults import MAX_SECTIONS, MAX_SIDE
 from .._errors import EmgradError, damaged, reading
 from .._units import format_bytes
-from ..formats import SCANS_FORMAT, decode, is_slice
+from ..archive import archive_behind
+from ..formats import SCANS_FORMAT, decode, is_slice, sample_checksum
 from ..geometry import Warp
 from ..volume import VolumeData
+from ._warped import ALIGNED_FORMAT
 
 OFFSETS_NAME = re.compile(r"offsets-[0-9a-f]{16}\.npy")
 _SOURCE_KINDS = ("volume", "scans", "copy")
@@ -68,6 +70,8 @@ class StoredSource(NamedTuple):
     origin: list[int]
     names: str = ""
     """The `names_digest` of its files."""
+    samples: str = ""
+    """The `file_samples`, with spaces between them."""
 
 
 class Stored(NamedTuple):
@@ -85,6 +89,15 @@ def names_digest(data: VolumeData) -> str:
     return content_name(
         ascii([path.name for path in data.input_paths() if is_slice(path)]).encode()
     )
+
+
+def file_samples(data: VolumeData) -> dict[Path, str]:
+    """Return a quick checksum of each file of a stack. Tiles and stores have too many files."""
+    if archive_behind(data) or data.format == ALIGNED_FORMAT:
+        return {}
+    return {
+        path: f"{sample_checksum(str(path)):x}" for path in data.input_paths() if path.is_file()
+    }
 
 
 def content_name(data: bytes) -> str:
@@ -239,7 +252,8 @@ def _decode_source(state: dict[str, Any]) -> StoredSource:
             raise _Fault(f'has an invalid option "{name}"')
     if options.get("voxel_size") is not None:
         _numbers(options, "voxel_size", (3,), lambda sizes: sizes > 0)
-    return StoredSource(kind, paths, options, shape, origin, str(record.get("names") or ""))
+    names, samples = (str(record.get(name) or "") for name in ("names", "samples"))
+    return StoredSource(kind, paths, options, shape, origin, names, samples)
 
 
 def _offsets_path(path: Path, state: dict[str, Any]) -> Path | None:
