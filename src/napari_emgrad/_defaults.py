@@ -68,7 +68,7 @@ LAYOUT_HELP = {
     "trim": "The pixels to cut from every tile, such as a margin or a data bar: one number for all "
     "edges, or four for the top, bottom, left and right, such as 0,60,0,0.",
     "root": "The folder that the tiles have moved to.",
-    "channel": "The name of the channel to show, for render or OME-TIFF tiles that have several.",
+    "channel": "The one channel to use, by its name or its number from 0.",
     "fetch": "Download tiles that are given by a URL.",
 }
 TILE_MODELS = ("shift", "rigid", "affine")

@@ -121,6 +121,11 @@ class WarningSink:
             self.warn(message)
 
 
+def warn(message: str) -> None:
+    """Tell the user something, as an `EmgradWarning`."""
+    warnings.warn(message, EmgradWarning, stacklevel=3)
+
+
 def damaged(name: object, cause: str, remedy: str = _RESTORE) -> EmgradError:
     """The error for a file whose contents are wrong."""
     return EmgradError(f"{name}: {cause}. {remedy}.")

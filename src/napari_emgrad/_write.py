@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ._errors import EmgradError
+from ._errors import EmgradError, warn
 from ._units import parse_voxel_size
+from .archive import listed_channels
 from .formats import (
     ANY_OUTPUT_ENDING,
     OUTPUT_FORMATS,
@@ -24,7 +25,7 @@ from .formats import (
 )
 from .jobs import Job, Progress, RefuseHoles, on_cluster
 from .layouts import TiledSource, write_tiles_csv
-from .volume import NoRoom, Volume, VolumeData, as_volume_data, remove_scratch_files
+from .volume import NoRoom, Volume, VolumeData, as_volume_data, remove_scratch_files, split_channels
 
 _FORMAT_OF_ENDING = {
     ending: format for format in OUTPUT_FORMATS.values() for ending in format.endings
@@ -53,13 +54,14 @@ def write_volume(
     Parameters
     ----------
     volume : Volume or array
-        What to save, with axes ``(z, y, x)`` and then colour.
+        What to save, with axes ``(z, y, x)`` and then colour or channel.
     path : path
         Where to save it. The ending picks the format: ``.zarr`` for sharded multiscale
-        OME-Zarr 0.5, ``.tif`` for one BigTIFF, ``.mrc`` for MRC, and none for a folder of TIFF
-        slices. ``.csv`` lists the tiles of an archive, and writes no pixels.
-    format : {"ome-zarr", "ome-zarr-0.4", "tiff-folder", "bigtiff", "mrc", "tiles-csv"}, optional
-        The format to write, whatever the ending.
+        OME-Zarr 0.5, ``.tif`` for one TIFF, ``.mrc``, ``.n5``, ``.precomputed``, and none for a
+        folder of TIFF slices. ``.csv`` lists the tiles of an archive, and writes no pixels.
+    format : str, optional
+        The format to write, whatever the ending: "ome-zarr", "ome-zarr-0.4", "n5", "precomputed",
+        "tiff", "bigtiff", "tiff-folder", "mrc", "mrc-imod" or "tiles-csv".
     voxel_size : sequence of three floats, optional
         The size along z, y and x, in nanometres. It overrides the volume's.
     overwrite : bool, default False
@@ -158,13 +160,16 @@ def _largest_size(data: VolumeData, format: Format) -> int:
     return format.largest_size(data) if format.largest_size else data.source.nbytes
 
 
-def _as_tiles(data: VolumeData) -> TiledSource:
-    if not isinstance(data.source, TiledSource):
+def _as_tiles(data: VolumeData) -> list[TiledSource]:
+    """Return the tiles of each channel."""
+    sources = [channel.source for channel in split_channels(data)]
+    tiled = [source for source in sources if isinstance(source, TiledSource)]
+    if not tiled:
         raise EmgradError(
             f"{data.source.name}: only an unchanged tile archive can be written as a list of "
             f"tiles. Use {ANY_OUTPUT_ENDING}."
         )
-    return data.source
+    return tiled
 
 
 def write_result(
@@ -190,6 +195,11 @@ def write_result(
         plan_output(
             result, destination.path, destination.format, destination.overwrite, space=False
         )
+
+    if data.label_images and not destination.format.startswith("ome-zarr"):
+        names = ", ".join(labels.name for labels in data.label_images)
+        message = f"{destination.path}: the labels {names} are left out. Only OME-Zarr holds them."
+        (resume.notify if resume else warn)(message)
 
     staging = staged_job(destination.path, job, resume, output_bytes, check_again)
     with (
@@ -229,10 +239,14 @@ def _make_result(make: Callable[[Job], Volume], job: Job) -> tuple[Volume, Job]:
 def _write(data: VolumeData, staged_path: Path, destination: Destination, job: Job) -> None:
     format = OUTPUT_FORMATS[destination.format]
     if format is TILE_LIST:
-        source = _as_tiles(data)
+        sources = _as_tiles(data)
         home = destination.path.resolve().parent
-        tiles = list(source.placements())
-        write_tiles_csv(staged_path, home, tiles, source.folder, data.voxel_size, crop=source.crop)
+        tiles = {
+            name: list(source.placements())
+            for name, source in zip(listed_channels(data), sources, strict=True)
+        }
+        first = sources[0]
+        write_tiles_csv(staged_path, home, tiles, first.folder, data.voxel_size, crop=first.crop)
     else:
         assert format.write is not None
         data.source.prepare(job)

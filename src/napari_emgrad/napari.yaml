@@ -25,6 +25,9 @@ contributions:
     - id: napari-emgrad.write_tiff_folder
       title: Save as a folder of TIFF slices
       python_name: napari_emgrad.gui._plugin:write_image
+    - id: napari-emgrad.write_labels
+      title: Save labels as OME-Zarr
+      python_name: napari_emgrad.gui._plugin:write_labels
     - id: napari-emgrad.flickering_neuropil
       title: Generate a flickering stack
       python_name: napari_emgrad.gui._samples:flickering_neuropil
@@ -140,6 +143,10 @@ contributions:
       display_name: Critical components
       layer_types: [labels]
       filename_extensions: [.critical]
+    - command: napari-emgrad.write_labels
+      display_name: OME-Zarr labels
+      layer_types: [labels]
+      filename_extensions: [.zarr, .ome.zarr]
   sample_data:
     - command: napari-emgrad.flickering_neuropil
       key: flickering_neuropil

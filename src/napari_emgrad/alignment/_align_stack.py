@@ -14,7 +14,7 @@ from .._units import count_and_list, format_shape
 from ..formats import PathLike, absolute
 from ..geometry import Warp, range_about
 from ..jobs import Job, Progress
-from ..volume import Volume, holds_labels
+from ..volume import Volume
 from ..warping import Series, warped_data
 from ._outcome import Outcome
 from ._report import report_table
@@ -171,8 +171,10 @@ def _checked_points(points: Any) -> np.ndarray:
 def _looks_like_labels(series: Series) -> bool:
     """Look at a few samples. If they are empty, the answer is the one that invents no value."""
     source = series.data.source
-    if source.dtype.kind == "f" or holds_labels(source.dtype):
-        return holds_labels(source.dtype)
+    if source.dtype.kind == "f" or series.data.holds_labels or series.data.labels is False:
+        return series.data.holds_labels
+    if series.all_channels:
+        return False
     flat = filled = 0
     for z in np.unique(np.linspace(0, source.shape[0] - 1, _SAMPLED_SECTIONS).astype(int)).tolist():
         middle = series.regions[z].mean(axis=0)
@@ -193,6 +195,7 @@ def align_stack(
     path: PathLike | None = None,
     model: str = STACK_MODEL,
     *,
+    channel: str | int | None = None,
     overwrite: bool = False,
     memory: int | str | None = None,
     workers: int | None = None,
@@ -215,6 +218,9 @@ def align_stack(
         How a section may be changed. "shift" only moves it, "rigid" also turns it, "affine" also
         stretches it evenly, and "elastic" also bends it. The last two can erase real changes of
         shape.
+    channel : str or int, optional
+        If there are several channels, the one to match, by its name or its number from 0. By
+        default that is the first. All are given its transforms.
     overwrite : bool, default False
         Replace an earlier alignment at `path`, with any corrections that were made to it.
     memory : int or str, optional
@@ -255,7 +261,7 @@ def align_stack(
     """
     job = Job(memory, workers, progress)
     folder = None if path is None else absolute(path)[0]
-    series = open_series(image)
+    series = open_series(image, channel=channel)
     outcome = Outcome.find(series, model, folder, job, overwrite=overwrite, scheduler=scheduler)
     doubtful = [row.section for row in outcome.rows if row.needs_a_look]
     if not outcome.alignment.joined:

@@ -1,5 +1,12 @@
 from ._archive import Archive, Snapshot
-from ._levels import ArchiveLevel, archive_behind, archive_data, contrast_limits_of, log_hole
+from ._levels import (
+    ArchiveLevel,
+    archive_behind,
+    archive_data,
+    contrast_limits_of,
+    listed_channels,
+    log_hole,
+)
 from ._placement import Placement
 from ._stitch import GreyPicture, Stitcher, Style
 from ._trace import Patch, Trace
@@ -19,6 +26,7 @@ __all__ = [
     "archive_behind",
     "archive_data",
     "contrast_limits_of",
+    "listed_channels",
     "log_hole",
     "watch",
     "watch_archive",

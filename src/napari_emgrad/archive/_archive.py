@@ -13,7 +13,17 @@ from .._errors import EmgradError, WarningSink
 from .._units import VoxelSize
 from ..formats import THICKNESS_NOTE
 from ..geometry import Distortion, NotInvertible, Shape, compose, distortion_of
-from ..layouts import TRIM_LESS, LayoutOptions, TileKey, TileList, TileRows, file_of, is_url
+from ..layouts import (
+    TRIM_LESS,
+    LayoutOptions,
+    TileKey,
+    TileList,
+    TileRows,
+    channels_of_tile,
+    file_of,
+    is_url,
+)
+from ..volume import Channel
 from ._adjust import PositionAdjuster, retrimmed
 from ._files import TileFiles, Unreadable
 from ._headers import Header, Headers
@@ -85,7 +95,7 @@ class Archive:
         self.identity = object()
         """Stands for the archive in the keys of caches, which must not keep it alive."""
         self.sink = sink or WarningSink()
-        self.files = TileFiles(tiles.folder, self.sink, options.fetch)
+        self.files = TileFiles(tiles.folder, self.sink, options.fetch, options.channel)
         self.headers = Headers(self.files, keep_colour)
         self.index = TileIndex()
         self.snapshot: Snapshot | None = None
@@ -118,6 +128,13 @@ class Archive:
         height, width = pixel_size
         return (self.tiles.thickness or self.headers.thickness or width, height, width)
 
+    def channels(self) -> list[Channel]:
+        """Return those that the list names, or else those in the file of its first tile."""
+        if self.tiles.channels:
+            return [Channel(name) for name in self.tiles.channels]
+        first = next(self.index.placements(len(self.index)), None)
+        return list(channels_of_tile(self.files.folder, first.path)) if first else []
+
     def open(self) -> Snapshot:
         """Refresh for the first time, at which a faulty row or a lack of tiles is an error."""
         self.refresh()
@@ -129,11 +146,16 @@ class Archive:
         if self.snapshot is not None:
             return self.snapshot
         if problem := next(iter(self.files.problems.values()), None):
-            if problem.endswith(TRIM_LESS):
+            if problem.endswith(TRIM_LESS) or ": has no channel " in problem:
                 raise EmgradError(problem)
             raise EmgradError(
                 f"{self.path}: none of the tiles tried can be read. If they have moved, give "
                 f"their folder with --root. {problem}"
+            )
+        if self.tiles.channels:
+            raise EmgradError(
+                f"{self.path}: has no channel {self.options.channel}. "
+                f"Choose from {', '.join(self.tiles.channels)}."
             )
         raise EmgradError(
             f"{self.path}: lists no tiles yet. Wait for the first, or check the path."

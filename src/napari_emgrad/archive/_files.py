@@ -57,7 +57,7 @@ class _FileState:
 class TileFiles:
     """Opens tiles by path, from any thread, and keeps track of each file's version and problem."""
 
-    def __init__(self, folder: Path, sink: WarningSink, fetch: bool) -> None:
+    def __init__(self, folder: Path, sink: WarningSink, fetch: bool, channel: str | None) -> None:
         self.folder = folder
         self.cache_settings = CacheSettings.current()
         self.problems: dict[str, str] = {}
@@ -67,6 +67,7 @@ class TileFiles:
         self._trim = NO_TRIM
         self._sink = sink
         self._may_fetch = fetch
+        self._channel = channel
         # By the path of a tile, and then by level: the files of halved levels that came with it.
         self._supplied_mipmaps: dict[str, Mapping[int, str]] = {}
         # These two have the most recently used last.
@@ -78,7 +79,7 @@ class TileFiles:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process looks at the files afresh."""
-        arguments = (self.folder, self._sink, self._may_fetch)
+        arguments = (self.folder, self._sink, self._may_fetch, self._channel)
         return (
             TileFiles,
             arguments,
@@ -215,6 +216,7 @@ class TileFiles:
             name,
             stamp,
             is_mask=is_mask,
+            channel=None if is_mask else self._channel,
             trim=NO_TRIM if is_mask else self._trim,
             cache_settings=self.cache_settings,
             warn=self._sink.warn,

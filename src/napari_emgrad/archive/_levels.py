@@ -85,6 +85,18 @@ def archive_behind(data: VolumeData) -> "ArchiveLevel | None":
     return source if isinstance(source, ArchiveLevel) else None
 
 
+def listed_channels(data: VolumeData) -> list[str]:
+    """Return what a new list of an archive's tiles should call each of its `split_channels`.
+
+    One channel by itself keeps its name, since the files of its tiles may hold others too.
+    """
+    if data.channels:
+        return [channel.name for channel in data.channels]
+    level = archive_behind(data)
+    chosen = level.archive.options.channel if level and level.archive.channels() else None
+    return [chosen or ""]
+
+
 def contrast_limits_of(data: VolumeData) -> tuple[float, float]:
     """Return contrast limits from a small sample of an archive, or of any other volume."""
     source = data.levels[0].source

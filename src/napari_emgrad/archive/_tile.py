@@ -47,12 +47,13 @@ class Tile:
         stamp: Stamp | None,
         *,
         is_mask: bool,
+        channel: str | None,
         trim: Trim,
         cache_settings: CacheSettings,
         warn: Callable[[str], None],
         read_supplied: ReadSupplied | None = None,
     ) -> None:
-        source = open_tile(folder, name, stamp)
+        source = open_tile(folder, name, stamp, channel)
         self.path = folder / name
         if source.dtype.kind not in "iuf" or min(source.shape) < 1:
             raise EmgradError(f"{self.path}: holds no grey or colour picture. Replace it.")
@@ -72,6 +73,7 @@ class Tile:
         )
         self._folder = folder
         self._name = name
+        self._channel = channel
         self._is_mask = is_mask
         self._warn = warn
         self._read_supplied = read_supplied
@@ -120,7 +122,7 @@ class Tile:
         """Return what tells this tile from any other, and stays when only permissions change."""
         size, modified, _ = self.stamp or _URL_STAMP
         sample = sample_checksum(file_of(self._folder, self._name))
-        return os.path.realpath(self.path), size, modified, sample
+        return os.path.realpath(self.path), size, modified, sample, self._channel
 
     def _open_mipmap(self, mipmap: Mipmap, name: str) -> IO[bytes]:
         if file := self._cache.open(name):

@@ -19,7 +19,7 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     add_overwrite(parser, "Replace an alignment at OUT, with any corrections made to it.")
     add_limits(parser, cluster=True)
-    add_reading(parser)
+    add_reading(parser, matches=True)
 
 
 def run(options: Namespace) -> None:

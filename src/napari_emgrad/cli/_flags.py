@@ -1,6 +1,6 @@
 """The flags that several commands share, and the way from flags to keywords."""
 
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from typing import Any
 
 from .. import _defaults
@@ -81,9 +81,27 @@ def add_limits(parser: ArgumentParser, *, cluster: bool = False) -> None:
         )
 
 
-def add_reading(parser: ArgumentParser, pixel_size_flag: str = "--pixel-size") -> None:
-    """The flags that spell the keywords of `open_volume`."""
+def add_reading(
+    parser: ArgumentParser, pixel_size_flag: str = "--pixel-size", *, matches: bool = False
+) -> None:
+    """The flags that spell the keywords of `open_volume`. `add_layout` explains `matches`."""
     add_voxel_size(parser)
+    parser.add_argument(
+        "--labels",
+        action=BooleanOptionalAction,
+        help=with_default(
+            "Whether the values are the ids of objects, which are never averaged.",
+            "what the file says, or else yes for integers of 32 bits or more",
+        ),
+    )
+    parser.add_argument(
+        "--check-all",
+        action="store_true",
+        help="Read the header of every file in a large folder, since some differ in size or pages.",
+    )
+    parser.add_argument(
+        "--imod-rows", action="store_true", help="Read MRC files the way up that IMOD shows them."
+    )
     parser.add_argument(
         "--keep-colour", action="store_true", help="Read RGB as colour, even if it looks grey."
     )
@@ -102,11 +120,21 @@ def add_reading(parser: ArgumentParser, pixel_size_flag: str = "--pixel-size") -
         default=_defaults.INTERPOLATION,
         help=with_default("How to resample tiles that do not lie on whole pixels."),
     )
-    add_layout(parser, pixel_size_flag)
+    add_layout(parser, pixel_size_flag, matches=matches)
 
 
-def add_layout(parser: ArgumentParser, pixel_size_flag: str = "--pixel-size") -> None:
-    """The flags that say where tiles lie. `emgrad render` has a --pixel-size of its own."""
+def add_layout(
+    parser: ArgumentParser, pixel_size_flag: str = "--pixel-size", *, matches: bool = False
+) -> None:
+    """The flags that say where tiles lie. `emgrad render` has a --pixel-size of its own.
+
+    A command that `matches` pictures does so in one channel, and moves all.
+    """
+    channel_help = with_default(_defaults.LAYOUT_HELP["channel"], "all, but of render's the first")
+    if matches:
+        explanation = "The channel to match, by its name or its number from 0. All are moved alike."
+        channel_help = with_default(explanation, "the first")
+    parser.add_argument("--channel", metavar="NAME", help=channel_help)
     group = parser.add_argument_group(
         "tile layout", "These options override the acquisition's metadata."
     )
@@ -128,7 +156,6 @@ def add_layout(parser: ArgumentParser, pixel_size_flag: str = "--pixel-size") ->
     add_switch("swap_axes")
     add_value("trim", "none", metavar="PIXELS")
     add_value("root", "look for them near the metadata", metavar="DIR")
-    add_value("channel", "the first", metavar="NAME")
     add_switch("fetch")
 
 

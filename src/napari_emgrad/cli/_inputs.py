@@ -1,23 +1,30 @@
 """From the flags to an opened volume, and to what identifies a job that can be resumed."""
 
 from argparse import Namespace
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from .._defaults import LAYOUT_HELP
-from .._errors import SizesDifferError, WarningSink
-from .._open import open_quietly, open_series
-from .._units import parse_voxel_size
+from .._errors import WarningSink
+from .._open import open_quietly, open_series, with_all_channels
 from ..archive import archive_behind
 from ..formats import Resume
 from ..jobs import Job
-from ..volume import Volume, VolumeData, as_volume_data
+from ..volume import Volume, VolumeData, as_volume_data, split_channels
 from ..warping import Series
 from ._console import note, show_progress
 from ._flags import keywords
 
-_READING_FLAGS = ("voxel_size", "keep_colour", "blending", "interpolation", *LAYOUT_HELP)
+_READING_FLAGS = (
+    "voxel_size",
+    "keep_colour",
+    "blending",
+    "interpolation",
+    "labels",
+    "check_all",
+    "imod_rows",
+    *LAYOUT_HELP,
+)
 
 # A path is compared through the files that it names, so its spelling does not matter.
 _PATHS = {"input", "truth", "prediction", "output"}
@@ -42,13 +49,8 @@ def open_and_print_notes(path: str, options: Namespace, sink: WarningSink) -> Vo
 def open_series_from_flags(path: str, options: Namespace) -> Series:
     """Opens sections that are to be aligned, which may be scans of differing sizes."""
     sink = console_sink()
-    try:
-        series = open_series(with_checked_headers(open_from_flags(path, options, sink)), sink)
-    except SizesDifferError:
-        series = open_series(path, sink)
-        if options.voxel_size:
-            data = replace(series.data, voxel_size=parse_voxel_size(options.voxel_size))
-            series = replace(series, data=data)
+    data = with_all_channels(with_checked_headers(open_from_flags(path, options, sink)), sink)
+    series = open_series(data, sink, options.channel if data.channels else None)
     print_notes(path, Volume(series.data))
     return series
 
@@ -62,7 +64,7 @@ def print_notes(path: str, volume: Volume) -> None:
 def with_checked_headers(volume: Volume) -> VolumeData:
     """Reads every header of an archive, so that no tile's size or type is merely assumed."""
     data = as_volume_data(volume)
-    if not archive_behind(data):
+    if not archive_behind(split_channels(data)[0]):
         return data
     with show_progress() as progress:
         data.source.prepare(Job(progress=progress))

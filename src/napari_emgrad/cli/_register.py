@@ -56,25 +56,30 @@ def add_flags(parser: ArgumentParser) -> None:
     )
     add_overwrite(parser, "Replace OUT/tiles.csv if it exists.")
     add_limits(parser, cluster=True)
-    add_layout(parser)
+    add_layout(parser, matches=True)
 
 
 def run(options: Namespace) -> None:
-    from .._open import open_quietly
+    from .._open import open_quietly, with_all_channels
     from ..register import register_archive
+    from ..volume import Volume, as_volume_data
     from ._inputs import console_sink, print_notes
 
     start = time.monotonic()
     volume = open_quietly(options.input, sink=console_sink(), **keywords(options, *LAYOUT_HELP))
     print_notes(options.input, volume)
     settings = keywords(options, *REGISTER_HELP, "model", "max_shift", "overwrite")
+    data = with_all_channels(as_volume_data(volume), console_sink())
+    settings["channel"] = options.channel if data.channels else None
     if (options.lens and options.lens_file) or (options.flat_field and options.flat_field_file):
         raise EmgradError("A lens or flat field is either estimated or given. Leave out one flag.")
     settings["lens"] = options.lens_file or options.lens
     settings["flat_field"] = options.flat_field_file or options.flat_field
     limits = keywords(options, "memory", "workers", "scheduler")
     with show_progress() as progress:
-        result = register_archive(volume, options.output, **settings, **limits, progress=progress)
+        result = register_archive(
+            Volume(data), options.output, **settings, **limits, progress=progress
+        )
     say(f"Wrote {result.path} in {time_since(start)}. {result}")
 
 

@@ -11,7 +11,7 @@ from .._errors import EmgradError
 from .._units import format_shape
 from ..geometry import Box, Shape
 from ..jobs import Job
-from ..volume import Source, Volume, VolumeData, as_volume_data
+from ..volume import Source, Volume, VolumeData, as_volume_data, require_no_channels
 
 FULLEST_CONNECTIVITY = 3
 
@@ -92,7 +92,9 @@ def _as_image(image: Any, role: str) -> _Image:
             f"The {role} has the shape {format_shape(image.shape) or 'of a number'}. "
             "Give a 2D or 3D image that is not empty."
         )
-    return _Image(as_volume_data(image[None] if ndim == 1 else image), ndim, image.dtype == bool)
+    data = as_volume_data(image[None] if ndim == 1 else image)
+    require_no_channels(data, f"as the {role}")
+    return _Image(data, ndim, image.dtype == bool)
 
 
 def truth_source(truth: Any) -> LabelSource:

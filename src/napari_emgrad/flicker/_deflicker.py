@@ -3,6 +3,7 @@
 import warnings
 from contextlib import nullcontext
 from dataclasses import asdict, replace
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from .. import _defaults
@@ -18,10 +19,18 @@ from ..intensity import (
     missing_mask_data,
 )
 from ..jobs import Job, Progress, on_cluster
-from ..volume import Volume, VolumeData, as_volume_data, discarded_on_error
+from ..volume import (
+    Volume,
+    VolumeData,
+    as_volume_data,
+    discarded_on_error,
+    rejoin_channels,
+    require_no_labels,
+    split_channels,
+)
 from ._automatic import room_for_a_window
 from ._fill_gaps import fill_gaps
-from ._findings import Findings
+from ._findings import ChannelFindings, Findings
 from ._measure import measure
 from ._options import DeflickerOptions
 from ._solve import Solved, solve
@@ -62,7 +71,7 @@ class Deflickered(CorrectedVolume):
         data: VolumeData,
         missing: Volume,
         missing_share: float,
-        findings: Findings | None = None,
+        findings: Findings | ChannelFindings | None = None,
     ) -> None:
         super().__init__(data)
         self._missing = missing
@@ -91,7 +100,8 @@ class Deflickered(CorrectedVolume):
         ``unevenness`` is the RMS of its patches and bands. ``contrast`` is its contrast as a
         multiple of the right one. ``far_off`` marks slices that were much worse than the rest, and
         ``shifted`` those that are plainly not aligned with the one before. For colour, each value
-        is that of the channel that was furthest off.
+        is that of the channel that was furthest off. Fluorescence channels each have their own
+        rows, and are named in the column ``channel``.
 
         Examples
         --------
@@ -108,6 +118,8 @@ class Deflickered(CorrectedVolume):
     @property
     def missing(self) -> Volume:
         """A lazy uint8 volume that is 1 where a voxel was treated as missing, and 0 elsewhere.
+
+        If the image has fluorescence channels, so has this.
 
         Examples
         --------
@@ -238,6 +250,30 @@ def deflicker_data(
     data: VolumeData, options: DeflickerOptions, nodata: Nodata, job: Job
 ) -> Deflickered:
     """`deflicker`, with checked arguments and as part of `job`."""
+    require_no_labels(data)
+    if not data.channels:
+        return _deflicker_one(data, options, nodata, job)
+    results = [
+        _deflicker_one(part, options, nodata, job.phase(channel.name))
+        for channel, part in zip(data.channels, split_channels(data), strict=True)
+    ]
+    findings = {
+        channel.name: result._findings
+        for channel, result in zip(data.channels, results, strict=True)
+        if isinstance(result._findings, Findings)
+    }
+    return Deflickered(
+        rejoin_channels(data, [as_volume_data(result) for result in results]),
+        Volume(rejoin_channels(data, [as_volume_data(result.missing) for result in results])),
+        fmean(result.missing_share for result in results),
+        ChannelFindings(findings) if findings else None,
+    )
+
+
+def _deflicker_one(
+    data: VolumeData, options: DeflickerOptions, nodata: Nodata, job: Job
+) -> Deflickered:
+    """Deflicker a grey or colour volume."""
     job.hold(data.source.resident_bytes)
     grid = choose_grid(data.source.shape, options.cell_width(data.source.shape))
     with discarded_on_error([]) as scratch:

@@ -1,6 +1,6 @@
 """What ``alpha="auto"`` has found, as a table and in words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -165,3 +165,23 @@ def _name_slices(slices: Sequence[int]) -> str:
     if len(slices) > _SLICES_NAMED:
         names.append(f"{len(slices) - _SLICES_NAMED} more")
     return f"slices {', '.join(names[:-1])} and {names[-1]}"
+
+
+@dataclass(frozen=True)
+class ChannelFindings:
+    """The `Findings` of channels that were each corrected by itself."""
+
+    by_name: Mapping[str, Findings]
+
+    @property
+    def has_too_few_slices(self) -> bool:
+        return any(findings.has_too_few_slices for findings in self.by_name.values())
+
+    def table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        tables = [each.table().assign(channel=name) for name, each in self.by_name.items()]
+        return pd.concat(tables, ignore_index=True)
+
+    def summary(self) -> str:
+        return "\n".join(f"{name}: {each.summary()}" for name, each in self.by_name.items())

@@ -12,7 +12,7 @@ from ..formats import watched
 from ..geometry import Box, Shape
 from ..intensity import Grid, GridAxis, checked_nodata, choose_grid, shrunk, working_dtype
 from ..jobs import Job, cache_folder, free_disk_bytes
-from ..volume import Source, VolumeData, discarded_on_error, slice_sums
+from ..volume import Source, VolumeData, discarded_on_error, require_no_labels, slice_sums
 from ._deflicker import Deflickered, apply_correction
 from ._fill_gaps import Filled, fill_gaps
 from ._measure import Measured, measure
@@ -43,6 +43,7 @@ class Tuner:
     """
 
     def __init__(self, data: VolumeData, nodata: Any = NODATA) -> None:
+        require_no_labels(data)
         self.volume_data = data
         self._nodata = checked_nodata(nodata, data.source)
         self._side_box = _side_view_box(data.source.shape)

@@ -1,14 +1,14 @@
 from ._authorship import is_all_ours, name_for_replaced, seal
 from ._destination import check_destination, check_room, is_clutter, protect_inputs
-from ._dispatch import PathLike, absolute, open_files, open_url
+from ._dispatch import PathLike, absolute, can_open, open_files, open_url
 from ._durable import write_atomically
 from ._edits import checksum_of, keep_copy
-from ._folder import find_series, natural_key, naturally, numbering_notes, open_slice, slice_details
+from ._folder import find_series, natural_key, naturally, numbering_notes
 from ._header import THICKNESS_NOTE, encode_record, make_record
 from ._imod import IMOD_ENDINGS, PlacedPicture, encode_imod
 from ._ome_xml import OmeImage, read_ome_images
 from ._picture import Jpeg
-from ._planes import is_grey, looks_grey, opaque, sample_indices
+from ._planes import OnePlane, is_grey, looks_grey, opaque, sample_indices
 from ._registry import (
     ANY_OUTPUT_ENDING,
     ANY_SLICE_FORMAT,
@@ -22,12 +22,14 @@ from ._registry import (
     TILE_LIST,
     ZARR_MARKERS,
     Format,
+    detect_store,
     is_slice,
     is_unfinished,
     is_zarr_store,
 )
 from ._retry import Retries
 from ._scans import SCANS_FORMAT, PaddedScans, list_scans, open_scan, read_scan, scans_data
+from ._slices import FileOptions, open_by_itself, open_slice, slice_details
 from ._staging import resumable_beside, staged, staged_job
 from ._table import (
     FORMULA_STARTS,
@@ -35,8 +37,10 @@ from ._table import (
     Numbers,
     column_name,
     encode_table,
+    escape_cell,
     read_table,
     split_header,
+    unescape_cell,
 )
 from ._text import GrowingText, decode, spellings
 from ._tiff import read_tiff_page
@@ -60,26 +64,31 @@ __all__ = [
     "TIFF_SUFFIXES",
     "TILE_LIST",
     "ZARR_MARKERS",
+    "FileOptions",
     "Format",
     "GrowingText",
     "Jpeg",
     "Numbers",
     "OmeImage",
+    "OnePlane",
     "PaddedScans",
     "PathLike",
     "PlacedPicture",
     "Resume",
     "Retries",
     "absolute",
+    "can_open",
     "check_destination",
     "check_room",
     "check_unchanged",
     "checksum_of",
     "column_name",
     "decode",
+    "detect_store",
     "encode_imod",
     "encode_record",
     "encode_table",
+    "escape_cell",
     "find_series",
     "is_all_ours",
     "is_clutter",
@@ -96,6 +105,7 @@ __all__ = [
     "naturally",
     "numbering_notes",
     "opaque",
+    "open_by_itself",
     "open_files",
     "open_scan",
     "open_slice",
@@ -116,6 +126,7 @@ __all__ = [
     "staged",
     "staged_job",
     "staying_unchanged",
+    "unescape_cell",
     "watched",
     "write_atomically",
     "write_ome_zarr",

@@ -7,24 +7,28 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
-from .._errors import EmgradError, damaged, reading
+from .._errors import EmgradError, UnknownFormatError, damaged, reading
 from ..volume import VolumeData
-from ._folder import find_series, open_slices
+from ._folder import find_series, natural_key, pictures_first
 from ._registry import (
     ANY_INPUT_FORMAT,
     FORMATS,
     ZARR_MARKERS,
-    OpenRequest,
     detect_store,
     detect_volume_file,
     first_bytes,
+    is_series_file,
     is_slice,
     is_unfinished,
 )
+from ._slices import FileOptions, open_by_itself, open_slices
 
 PathLike = str | os.PathLike[str]
 
 _ZARR_METADATA_FILES = (*ZARR_MARKERS, ".zattrs")
+_STORE_ENDINGS = {
+    ending for format in FORMATS if format.is_folder for ending in format.endings if ending
+}
 
 
 def absolute(path: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -46,7 +50,7 @@ def absolute(path: PathLike | Sequence[PathLike]) -> list[Path]:
     return [Path(os.path.abspath(os.path.expanduser(path))) for path in paths]
 
 
-def open_files(paths: list[Path], keep_colour: bool) -> VolumeData:
+def open_files(paths: list[Path], options: FileOptions) -> VolumeData:
     """Open a file, a path inside a file, a folder, a pattern, or a list of slices."""
     path = paths[0]
     if is_unfinished(path):
@@ -54,9 +58,9 @@ def open_files(paths: list[Path], keep_colour: bool) -> VolumeData:
     with reading(path):
         if len(paths) > 1:
             container = path.parent
-            data = open_slices(container, paths, keep_colour)
+            data = _open_list(paths, options)
         else:
-            container, data = _open_path(path, keep_colour)
+            container, data = _open_path(path, options)
     if container.is_file() or detect_store(container):
         name = container.stem.removesuffix(".ome")
         return replace(data, name=name, inputs=(container, *data.inputs))
@@ -76,52 +80,78 @@ def open_url(url: str) -> VolumeData:
     return replace(data, name=url.rpartition("/")[2].removesuffix(".zarr").removesuffix(".ome"))
 
 
-def _open_path(path: Path, keep_colour: bool) -> tuple[Path, VolumeData]:
+def can_open(paths: list[Path]) -> bool:
+    """Tell quickly whether files are of a kind that we read, even if they are damaged."""
+    path = paths[0]
+    try:
+        with reading(path):
+            if path.is_dir() and not (detect_store(path) or path.suffix.lower() in _STORE_ENDINGS):
+                path = find_series(path)[0][0]
+            if len(paths) > 1 or path != paths[0]:
+                open_by_itself(FileOptions(), path)
+            else:
+                open_files([path], FileOptions(keep_colour=True))
+    except EmgradError as error:
+        return not isinstance(error, UnknownFormatError)
+    return len(paths) == 1 or all(map(is_series_file, paths))
+
+
+def _open_list(paths: list[Path], options: FileOptions) -> VolumeData:
+    """Lists are sorted unless the user says otherwise, since they often come from a glob."""
+    ordered = paths if options.keep_order else sorted(paths, key=natural_key)
+    data = open_slices(paths[0].parent, ordered, options, were_listed=True)
+    if paths in (ordered, sorted(paths)):  # Whoever sorts by letters means 2 to come before 10.
+        return data
+    note = "The files were sorted by name. To stack them as listed, pass keep_order=True."
+    return replace(data, notes=(note, *data.notes))
+
+
+def _open_path(path: Path, options: FileOptions) -> tuple[Path, VolumeData]:
     """Return the file or folder that holds a stack, and the stack."""
     if path.name in _ZARR_METADATA_FILES:
         path = path.parent
     if path.is_dir():
-        return path, _open_folder(path, keep_colour)
+        return path, _open_folder(path, options)
 
     existing = next(ancestor for ancestor in (path, *path.parents) if ancestor.exists())
     rest = path.relative_to(existing)
     if existing.is_file():
-        return existing, _open_file(OpenRequest(existing, "/".join(rest.parts), keep_colour))
+        return existing, _open_file(existing, "/".join(rest.parts), options)
     matches = map(Path, glob.glob(os.path.join(glob.escape(str(existing)), rest)))
-    if slices := list(filter(is_slice, matches)):
-        return existing, open_slices(path, slices, keep_colour)
+    if slices := sorted(pictures_first(matches), key=natural_key):
+        return existing, open_slices(path, slices, options, were_listed=True)
     cause = "is not a regular file" if existing == path else "does not exist"
     raise EmgradError(f"{path}: {cause}. Check the path.")
 
 
-def _open_folder(folder: Path, keep_colour: bool) -> VolumeData:
+def _open_folder(folder: Path, options: FileOptions) -> VolumeData:
     store = detect_store(folder)
     if store and store.read:
-        return store.read(OpenRequest(folder, keep_colour=keep_colour))
+        return store.read(options.request(folder))
     for format in FORMATS:
         if format.is_folder and format.read and folder.suffix.lower() in format.endings:
             raise damaged(folder, f"has no {format.label} metadata, so it is unfinished or damaged")
 
     slices, notes = find_series(folder)
     if len(slices) == 1:  # It may be a whole stack.
-        data = _open_file(OpenRequest(slices[0], keep_colour=keep_colour))
+        data = _open_file(slices[0], "", options)
         return replace(data, inputs=(*slices, *data.inputs))
-    return open_slices(folder, slices, keep_colour, notes)
+    data = open_slices(folder, sorted(slices, key=natural_key), options)
+    return replace(data, notes=(*notes, *data.notes))
 
 
-def _open_file(request: OpenRequest) -> VolumeData:
-    path = request.path
+def _open_file(path: Path, inner: str, options: FileOptions) -> VolumeData:
     with reading(path):
         start = first_bytes(path)
         if not start:
             raise damaged(path, "is empty")
         format = detect_volume_file(path, start)
-        if request.inner and not (format and format.has_inner_paths):
-            raise EmgradError(f"{path / request.inner}: does not exist, as {path} is a file.")
+        if inner and not (format and format.has_inner_paths):
+            raise EmgradError(f"{path / inner}: does not exist, as {path} is a file.")
         if format and format.read:
-            return format.read(request)
+            return format.read(options.request(path, inner))
         if is_slice(path):
-            return open_slices(path, [path], request.keep_colour)
-    raise EmgradError(
+            return open_slices(path, [path], options)
+    raise UnknownFormatError(
         f"{path}: is not in a known format. Open {ANY_INPUT_FORMAT} data, or a tiles.csv."
     )

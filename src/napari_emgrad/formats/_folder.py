@@ -1,4 +1,4 @@
-"""Stacks of files that hold one slice each: which files belong, their order, and opening them.
+"""Finds the files of a folder that make up one stack, and puts them in order.
 
 A *series* is a set of files whose names differ only in their numbers.
 """
@@ -6,18 +6,18 @@ A *series* is a set of files whose names differ only in their numbers.
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from math import gcd
 from pathlib import Path
-from typing import Any
 
-from .._errors import EmgradError, damaged, reading
-from ..volume import Source, VolumeData
-from ._planes import PlaneStack, sample_indices
-from ._registry import ANY_SLICE_FORMAT, SLICE_FORMATS, detect_slice, first_bytes, is_slice
+from .._errors import EmgradError, UnknownFormatError
+from ._registry import (
+    ANY_SERIES_FORMAT,
+    SERIES_FORMATS,
+    is_series_file,
+    is_slice,
+)
 
-_HEADERS_CHECKED_ON_OPENING = 32
 _SERIES_LISTED = 5
 _ITEMS_LISTED = 10
 _NUMBER = re.compile(r"(\d+)")
@@ -37,12 +37,11 @@ def natural_key(path: Path) -> tuple[list[str | int], str]:
 def find_series(folder: Path) -> tuple[list[Path], list[str]]:
     """Return the slices of a folder, and a note if other pictures there are left out."""
     by_pattern: dict[str, list[Path]] = defaultdict(list)
-    for path in folder.iterdir():
-        if is_slice(path) and not path.is_dir():
-            by_pattern[_starred(path).casefold() + _usual_ending(path)].append(path)
+    for path in pictures_first(folder.iterdir()):
+        by_pattern[_starred(path).casefold() + _usual_ending(path)].append(path)
     if not by_pattern:
-        raise EmgradError(
-            f"{folder}: holds no {ANY_SLICE_FORMAT} slices, known tile layout or Zarr store. "
+        raise UnknownFormatError(
+            f"{folder}: holds no {ANY_SERIES_FORMAT} slices, known tile layout or Zarr store. "
             "Choose the folder that holds the slices, or a single file."
         )
     largest, *other_series = sorted(by_pattern.values(), key=len, reverse=True)
@@ -67,12 +66,28 @@ def find_series(folder: Path) -> tuple[list[Path], list[str]]:
     return largest + list(renamed), notes
 
 
+def pictures_first(entries: Iterable[Path]) -> list[Path]:
+    """Return the files that may be slices. MRC and the like count only if pictures do not."""
+    files = [path for path in entries if is_series_file(path) and not path.is_dir()]
+    pictures = list(filter(is_slice, files))
+    is_beside_a_series = len(pictures) == 1 and len(files) > 2
+    return pictures if pictures and not is_beside_a_series else files
+
+
+def is_one_series(paths: Iterable[Path]) -> bool:
+    """Tell whether all names begin alike, and go on with a number."""
+    starts = set(map(_prefix_and_number, paths))
+    return len({start[0] for start in starts}) == 1 and all(len(start) == 2 for start in starts)
+
+
 def _starred(path: Path) -> str:
     return _NUMBER.sub("*", path.stem)
 
 
 def _usual_ending(path: Path) -> str:
-    return SLICE_FORMATS[path.suffix.lower()].endings[0]
+    """Return one ending for all spellings of it. Those of MRC stand for different things."""
+    ending = path.suffix.lower()
+    return SERIES_FORMATS[ending].endings[0] if is_slice(path) else ending
 
 
 def _renamed_members(series: Sequence[Path], others: Iterable[Path]) -> set[Path]:
@@ -127,41 +142,3 @@ def _first_varying_number(paths: Sequence[Path]) -> tuple[int, ...]:
     numbers_by_name = [[int(digits) for digits in _NUMBER.findall(path.stem)] for path in paths]
     numbers_by_position = zip(*numbers_by_name, strict=False)
     return next((numbers for numbers in numbers_by_position if len(set(numbers)) > 1), ())
-
-
-def open_slice(path: Path) -> Source:
-    """Open one picture. Its content decides its format, since endings are often wrong."""
-    with reading(path):
-        start = first_bytes(path)
-        if not start:
-            raise damaged(path, "is empty")
-        format = detect_slice(path, start)
-        if format and format.read_slice:
-            return format.read_slice(path)
-        raise damaged(path, f"is not a {ANY_SLICE_FORMAT} picture")
-
-
-def open_slices(
-    name: object, files: Iterable[Path], keep_colour: bool, notes: Sequence[str] = ()
-) -> VolumeData:
-    """Open pictures, in their natural order, as one stack that messages call `name`."""
-    paths = sorted(files, key=natural_key)
-    source = PlaneStack(
-        name,
-        len(paths),
-        lambda z: open_slice(paths[z]),
-        keep_colour=keep_colour,
-        checked=sample_indices(len(paths), _HEADERS_CHECKED_ON_OPENING),
-    )
-    # The files of a list may have any ending, and are then most likely to be TIFF.
-    label = SLICE_FORMATS.get(paths[0].suffix.lower(), SLICE_FORMATS[".tif"]).label
-    details = slice_details(paths[0])
-    data = VolumeData.of(source, format=f"{label} slices", inputs=tuple(paths), **details)
-    return replace(data, notes=(*notes, *numbering_notes(paths), *data.notes))
-
-
-def slice_details(path: Path) -> dict[str, Any]:
-    """Return what the header of a slice says about its stack, as `header_details` does."""
-    with reading(path):
-        format = detect_slice(path, first_bytes(path))
-        return format.read_slice_details(path) if format and format.read_slice_details else {}

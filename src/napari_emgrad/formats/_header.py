@@ -14,7 +14,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from .. import __version__
-from .._errors import EmgradError
+from .._errors import EmgradError, UnknownFormatError
 from .._units import format_shape, to_nanometres
 from ..volume import Channel, VolumeData
 
@@ -147,7 +147,9 @@ def choose_array(container: Path | str, shapes: Mapping[str, tuple[int, ...]]) -
     volumes = sorted(name for name, shape in shapes.items() if len(shape) >= 3)
     candidates = volumes or sorted(name for name, shape in shapes.items() if len(shape) == 2)
     if not candidates:
-        raise EmgradError(f"{container}: holds no image array. Check the path inside the file.")
+        raise UnknownFormatError(
+            f"{container}: holds no image array. Check the path inside the file."
+        )
     if len(candidates) > 1:
         listed = ", ".join(
             f"{name} ({format_shape(shapes[name])})" for name in candidates[:_ARRAYS_LISTED]

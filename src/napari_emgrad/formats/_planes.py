@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import EmgradError, SizesDifferError
 from .._units import format_shape
-from ..geometry import Box, central_block, grow_in_plane
+from ..geometry import Box, Shape, central_block, extent, grow_in_plane, overlap, whole, within
 from ..jobs import Job
 from ..volume import FillingSource, Source
 
@@ -119,6 +119,27 @@ class PlaneStack(FillingSource):
             self.read_cost = max(self.read_cost, cost * plane.voxel_bytes / self.voxel_bytes)
 
 
+class OnePlane(FillingSource):
+    """One plane of a stack. With `size`, it is padded with zeros to that height and width."""
+
+    def __init__(self, stack: Source, z: int, size: Shape | None = None) -> None:
+        shape = (1, *(size or stack.shape[1:3]), *stack.channel_shape)
+        super().__init__(stack.name, shape, stack.dtype)
+        self.chunks = (1, *map(min, stack.chunks[1:], shape[1:]))
+        self.compressed = stack.compressed
+        self.read_cost = stack.read_cost * stack.chunks[0]
+        self._stack = stack
+        self._z = z
+
+    def read_into(self, box: Box, out: np.ndarray) -> None:
+        wanted = (slice(self._z, self._z + 1), *box[1:])
+        stored = overlap(wanted, whole(self._stack.shape))
+        if stored != wanted:
+            out[...] = 0
+        if min(extent(stored)) > 0:
+            self._stack.read_into(stored, out[within(stored, wanted)])
+
+
 def _sample_looks_grey(planes: Sequence[Source]) -> bool:
     coloured = [plane for plane in planes if plane.is_colour]
     indices = sample_indices(len(coloured), _PLANES_PROBED_FOR_COLOUR)
@@ -129,8 +150,8 @@ def _require_alike(plane: Source, first: Source) -> None:
     if plane.shape[1:3] != first.shape[1:3]:
         raise SizesDifferError(
             f"{plane.name}: is {format_shape(plane.shape[1:3])} pixels, but {first.name} is "
-            f"{format_shape(first.shape[1:3])}. All slices must have one size: pad or remove it, "
-            "or align the scans with emgrad align-stack or emgrad align."
+            f"{format_shape(first.shape[1:3])}. To pad the smaller slices, open the stack with "
+            "--check-all (check_all=True)."
         )
     if plane.dtype != first.dtype:
         raise EmgradError(

@@ -70,6 +70,8 @@ class Format:
     """Opens a file of one picture, as a slice of a folder or as a tile."""
     read_slice_details: Callable[[Path], dict[str, Any]] | None = None
     """Gives what a slice's header says about its stack, as `header_details` does."""
+    joins_in_folders: bool = False
+    """Whether several such files make one stack, although it has no `read_slice`."""
 
     write: "Callable[[VolumeData, Path, Job], None] | None" = None
     """Writes a volume to a path. In a resumed job, part of it may be there already."""
@@ -215,6 +217,7 @@ FORMATS = (
         endings=MRC_SUFFIXES,
         detect=lambda path, start: start[208:211] == b"MAP" or path.suffix.lower() in MRC_SUFFIXES,
         read=_Lazy("_mrc", "read_mrc"),
+        joins_in_folders=True,
         write=_Lazy("_mrc", "write_mrc"),
         largest_size=_Lazy("_mrc", "largest_size"),
         output_label="MRC",
@@ -235,6 +238,7 @@ FORMATS = (
         endings=_DM_SUFFIXES,
         detect=lambda path, start: path.suffix.lower() in _DM_SUFFIXES,
         read=_Lazy("_dm", "read_dm"),
+        joins_in_folders=True,
         has_inner_paths=True,
     ),
     Format(
@@ -270,6 +274,11 @@ SLICE_FORMATS = {
 }
 """The formats of slices, by ending."""
 
+SERIES_FORMATS = SLICE_FORMATS | {
+    ending: format for format in FORMATS if format.joins_in_folders for ending in format.endings
+}
+"""The formats whose files can be stacked, by ending."""
+
 
 def _one_of(words: Iterable[str]) -> str:
     """Join the distinct words as "a, b or c"."""
@@ -280,13 +289,19 @@ def _one_of(words: Iterable[str]) -> str:
 # Help and messages list the formats with these phrases, so that they never fall behind.
 ANY_VOLUME_FORMAT = _one_of(format.label for format in FORMATS if format.read)
 ANY_SLICE_FORMAT = _one_of(format.label for format in FORMATS if format.read_slice)
+ANY_SERIES_FORMAT = _one_of(format.label for format in SERIES_FORMATS.values())
 ANY_INPUT_FORMAT = _one_of(format.label for format in FORMATS if format.read or format.read_slice)
 ANY_OUTPUT_ENDING = _one_of(format.output_ending for format in FORMATS if format.output_ending)
 
 
 def is_slice(path: Path) -> bool:
     """Tell whether a file is named like a picture, and is neither hidden nor a temporary copy."""
-    return path.suffix.lower() in SLICE_FORMATS and not path.name.startswith((".", "~"))
+    return path.suffix.lower() in SLICE_FORMATS and is_series_file(path)
+
+
+def is_series_file(path: Path) -> bool:
+    """Do as `is_slice` does, but also accept the other files that can be stacked."""
+    return path.suffix.lower() in SERIES_FORMATS and not path.name.startswith((".", "~"))
 
 
 def is_unfinished(path: Path) -> bool:

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import EmgradError, reading
+from .._errors import EmgradError, SeveralPicturesError, reading
 from ..geometry import Box, extent, overlap, whole, within
-from ..volume import FillingSource, Opening, Source, VolumeData
+from ..volume import FillingSource, Opening, Source, VolumeData, split_channels
 from ._dispatch import PathLike, absolute
-from ._folder import find_series, natural_key, numbering_notes, open_slice
+from ._folder import find_series, natural_key, numbering_notes
 from ._planes import opaque
 from ._registry import ANY_SLICE_FORMAT, is_slice
+from ._slices import FileOptions, open_by_itself, open_slice
 
 SCANS_FORMAT = "scans"
 _SMALLEST_SCAN = 32  # pixels a side
@@ -43,8 +44,13 @@ def list_scans(sections: PathLike | Sequence[PathLike]) -> tuple[list[Path], lis
 
 
 def open_scan(path: Path) -> Source:
-    """Open a scan without decoding it."""
-    source = open_slice(path)
+    """Open a scan without decoding it. Of several channels, that is the first."""
+    try:
+        source = open_slice(path)
+    except SeveralPicturesError:
+        source = split_channels(open_by_itself(FileOptions(), path))[0].source
+        if source.shape[0] > 1:
+            raise
     if source.dtype.kind not in "iuf" or min(source.shape[1:3]) < _SMALLEST_SCAN:
         raise EmgradError(f"{path}: is too small to be a scan, or no picture. Replace it.")
     return source

@@ -16,12 +16,11 @@ a hash of the inputs and settings, goes on from it. Any other job leaves it unti
 import filecmp
 import shutil
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from .._errors import EmgradError, EmgradWarning, TransientError, writing
+from .._errors import EmgradError, TransientError, warn, writing
 from .._units import format_bytes
 from ..jobs import Job, Workspace, acquire_lock, free_disk_bytes
 from ._authorship import is_all_ours, name_for_replaced, seal
@@ -86,7 +85,7 @@ class _Staging:
         self._folder = staging_folder(path)
         self._job = job
         self._resume = resume
-        self._notify = resume.notify if resume else _warn
+        self._notify = resume.notify if resume else warn
         # Each job has its own name, since a killed one's tasks may still be running on a cluster.
         name = resume.identity() if resume else uuid.uuid4().hex[:IDENTITY_LENGTH]
         self._workspace = Workspace(
@@ -230,10 +229,6 @@ class _Staging:
 
 class _NotInPlaceError(TransientError):
     """An output is finished, but does not have its name."""
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, EmgradWarning, stacklevel=2)
 
 
 def _may_hold_work(entry: Path) -> bool:

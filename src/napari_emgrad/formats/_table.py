@@ -219,7 +219,7 @@ def _rows_as_text(path: Path, lines: list[str], header: _Header) -> Iterator[tup
                 f"Put quotation marks round values that hold a {header.separator!r}."
             )
         row: Row = dict.fromkeys(names, "")
-        row.update(zip(names, map(_unescape, cells), strict=False))
+        row.update(zip(names, map(unescape_cell, cells), strict=False))
         yield line, row
 
 
@@ -228,19 +228,19 @@ def encode_table(names: Sequence[str], rows: Iterable[Sequence[object]]) -> byte
     buffer = io.StringIO()
     table = csv.writer(buffer, lineterminator="\n")
     table.writerow(names)
-    table.writerows(map(_escape, row) for row in rows)
+    table.writerows(map(escape_cell, row) for row in rows)
     text = buffer.getvalue()
     # With a byte order mark only if a spreadsheet needs one to show the text.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig", "surrogateescape")
 
 
-def _escape(cell: object) -> object:
+def escape_cell(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run."""
     if isinstance(cell, str) and cell.startswith(FORMULA_STARTS):
         return "'" + cell
     return cell
 
 
-def _unescape(cell: str) -> str:
+def unescape_cell(cell: str) -> str:
     cell = cell.strip()
     return cell[1:] if cell.startswith(_ESCAPED_STARTS) else cell

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 
 from .._errors import EmgradError
-from ..volume import VolumeData
+from ..volume import VolumeData, split_channels
 
 PLUGIN_NAME = "napari-emgrad"
 
@@ -36,16 +36,16 @@ def launch(
     import napari
 
     from ..archive import archive_behind
-    from .layers import layer_data
+    from .layers import all_layers
 
-    layers = [layer_data(data) for data in volumes]
+    layers = [layer for data in volumes for layer in all_layers(data)]
     viewer = napari.Viewer()
-    for levels, options, _ in layers:
-        viewer.add_image(levels, **options)
+    for layer in layers:
+        viewer.add_layer(napari.layers.Layer.create(*layer))
     for path in results:
         viewer.open(path, plugin=PLUGIN_NAME)
     if with_deflicker:
         viewer.window.add_plugin_dock_widget(PLUGIN_NAME, "Deflicker")
-    if any(archive_behind(data) for data in volumes):
+    if any(archive_behind(split_channels(data)[0]) for data in volumes):
         viewer.window.add_plugin_dock_widget(PLUGIN_NAME, "Tile archive")
     napari.run()

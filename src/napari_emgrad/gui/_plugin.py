@@ -6,21 +6,27 @@ from typing import Any
 import napari
 
 from .._errors import HolesError
+from .._open import is_readable
 from .._write import write_volume
 from ..critical import is_result
-from ..volume import Volume
+from ..volume import Volume, with_labels
 from ._launch import PLUGIN_NAME
 from .common import confirm_holes, on_gui_thread
-from .layers import LayerContents, LayerData, open_layer, run_and_wait
+from .layers import LayerContents, LayerData, open_layers, run_and_wait
 
 
-def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]]:
-    """Return the reader for any path, so that its own error says why a file cannot be read."""
-    return read
+def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
+    """Return our reader, or None so that other plugins get what is not ours to open.
+
+    A damaged file is ours, so that the reader's error says what is wrong with it.
+    """
+    if isinstance(path, str) and is_result(path):
+        return read
+    return read if run_and_wait("Opening", lambda _: is_readable(path)) else None
 
 
 def read(path: str | list[str]) -> list[LayerData]:
-    """Open a volume as an image layer, or saved critical components as a labels layer."""
+    """Open a volume as image and labels layers, or saved critical components as a labels layer."""
     if isinstance(path, str) and is_result(path):
         from ..review import ReviewState
         from .review import critical_layer_data
@@ -28,13 +34,20 @@ def read(path: str | list[str]) -> list[LayerData]:
         layer = run_and_wait("Opening", lambda _: critical_layer_data(ReviewState.open(path)))
         open_widget("Segmentation review")
         return [layer]
-    return [open_layer(path)]
+    return open_layers(path)
 
 
 def write_image(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """Save an image layer, in the format that the path's ending names."""
-    volume = Volume(LayerContents(data, meta).volume_data())
+    return _save(path, Volume(LayerContents(data, meta).volume_data()))
 
+
+def write_labels(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
+    """Save a labels layer, marked so that its ids are never averaged."""
+    return _save(path, Volume(with_labels(LayerContents(data, meta).volume_data(), True)))
+
+
+def _save(path: str, volume: Volume) -> list[str]:
     def write(*, allow_holes: bool) -> None:
         run_and_wait(
             "Saving",

@@ -13,7 +13,16 @@ from ..geometry import Box, blocks, extent, within
 from ..jobs import Job, ReadEvent, ReadLog, ValuesClipped
 from ..kernels.average import Footprints, average_cells, box_footprints
 from ..kernels.interpolate import Taps, add_field, identity_taps, spline_taps
-from ..volume import Level, LoggingSource, Source, Step, Volume, VolumeData, as_volume_data
+from ..volume import (
+    Level,
+    LoggingSource,
+    Source,
+    Step,
+    Volume,
+    VolumeData,
+    as_volume_data,
+    split_channels,
+)
 from ._grid import Grid, GridAxis
 from ._missing import NOTHING_MISSING, Missing, pixel_centres
 
@@ -258,9 +267,11 @@ class CorrectedVolume(Volume):
 
 def count_clipped(volume: CorrectedVolume, job: Job) -> float:
     """Find a volume's `clipped_share`. If that takes a pass, it is part of `job`."""
-    source = as_volume_data(volume).source
-    assert isinstance(source, _CorrectedSource)
-    return source.clipped_share(job)
+    shares = []
+    for channel in split_channels(as_volume_data(volume)):
+        assert isinstance(channel.source, _CorrectedSource)
+        shares.append(channel.source.clipped_share(job))
+    return sum(shares) / len(shares)
 
 
 def describe_clipping(volume: CorrectedVolume) -> str:

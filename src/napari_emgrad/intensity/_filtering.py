@@ -32,7 +32,10 @@ from ..volume import (
     cheap_to_reread,
     cropped,
     discarded_on_error,
+    rejoin_channels,
+    require_no_labels,
     slice_sums,
+    split_channels,
 )
 from ._blank import BlankMask
 from ._correction import (
@@ -133,6 +136,29 @@ def filter_data(
     If `data` is a part of a `whole_stack`, the noise is measured in that. Return the result, and
     what to tell the user if the solver has not converged.
     """
+    require_no_labels(data)
+    if not data.channels:
+        return _filter_one(data, kind, given, options, job, on_cycle, whole_stack)
+    results = {
+        channel.name: _filter_one(part, kind, given, options, job.phase(channel.name), on_cycle)[0]
+        for channel, part in zip(data.channels, split_channels(data), strict=True)
+    }
+    joined = rejoin_channels(data, [as_volume_data(result) for result in results.values()])
+    residuals = max((result.residuals for result in results.values()), key=lambda each: each[-1:])
+    findings = [f"{name}: {each._findings}" for name, each in results.items() if each._findings]
+    return Filtered(joined, residuals, " ".join(findings)), convergence_warning(residuals, options)
+
+
+def _filter_one(
+    data: VolumeData,
+    kind: str,
+    given: Mapping[str, Any],
+    options: Options,
+    job: Job,
+    on_cycle: OnCycle | None,
+    whole_stack: Source | None = None,
+) -> tuple[Filtered, str | None]:
+    """Filter a grey or colour volume."""
     settings = _checked_settings(kind, given)
     if kind == "diffuse" and not (options.cycles or options.tolerance):
         options = replace(options, tolerance=_DIFFUSION_TOLERANCE)

@@ -146,6 +146,7 @@ def missing_mask_data(image: VolumeData, missing: Missing) -> VolumeData:
             Level(_MissingMask(missing, level, shape), level.factor) for level in image.levels
         ),
         name=f"{image.name} missing",
+        label_images=(),
         opened_from=None,
         opening=None,
     )

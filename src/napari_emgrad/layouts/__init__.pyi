@@ -8,7 +8,16 @@ from ._corrections import (
 from ._find import find_tiles
 from ._replaced_scans import PIN_HOLE_STATE_NAME
 from ._tile_list import LayoutOptions, NeedsOptions, TileKey, TileList, TileRows
-from ._tile_source import COMPUTED_MASK, Stamp, file_of, is_url, open_tile, split_plane, stamp_of
+from ._tile_source import (
+    COMPUTED_MASK,
+    Stamp,
+    channels_of_tile,
+    file_of,
+    is_url,
+    open_tile,
+    split_plane,
+    stamp_of,
+)
 from ._tiles_csv import FILE_NAME, TiledSource, write_tiles_csv
 from ._trim import NO_TRIM, TRIM_LESS, Trim
 
@@ -27,6 +36,7 @@ __all__ = [
     "TileRows",
     "TiledSource",
     "Trim",
+    "channels_of_tile",
     "file_of",
     "find_tiles",
     "flat_field_levels",

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import EmgradError, damaged, reading
+from .._errors import EmgradError, UnknownFormatError, damaged, reading
 from ..formats import (
     PARTIAL_SUFFIX,
     TIFF_SUFFIXES,
     ZARR_MARKERS,
+    detect_store,
     is_slice,
     is_unfinished,
-    is_zarr_store,
 )
 from . import (
     _atlas,
@@ -106,7 +106,7 @@ def _find(
             return _Found(layout, [metadata])
     if path.is_file():
         return _find_for_file(path, options)
-    if not path.is_dir() or is_zarr_store(path) or path.suffix.lower() == ".zarr":
+    if not path.is_dir() or detect_store(path) or path.suffix.lower() == ".zarr":
         return None
     return _search(path, options)
 
@@ -131,7 +131,7 @@ def _find_for_file(path: Path, options: LayoutOptions) -> _Found | None:
             return _Found(layout, [path])
     if not path.stat().st_size:
         raise damaged(path, "is empty")
-    raise EmgradError(
+    raise UnknownFormatError(
         f"{path}: is not in a known format: it lists no tiles in a layout that can be read. "
         "Open the pictures' folder, or describe them in a tiles.csv."
     )
@@ -237,6 +237,7 @@ class _RereadList(TileList):
         self.pixel_size = self._parsed.pixel_size
         self.thickness = self._parsed.thickness
         self.on_grid = self._parsed.on_grid
+        self.channels = self._parsed.channels
         yield as_rows(self._parsed.tiles, first_line=0)
 
     def was_rewritten(self) -> bool:
@@ -250,6 +251,10 @@ class _RereadList(TileList):
         if found is None or found.layout.name != self._found.layout.name:
             found = self._found
         return _RereadList(self._paths, found, options, self._request.grid_steps)
+
+    def with_options(self, options: LayoutOptions) -> "_RereadList":
+        # With the same steps of the grid, so that all channels lie alike.
+        return _RereadList(self._paths, self._found, options, self._request.grid_steps)
 
     def where(self, line: int) -> str:
         return self._parsed.tiles[line].where if self._parsed else str(self.path)

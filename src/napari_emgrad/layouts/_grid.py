@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import EmgradError
-from ..formats import is_slice, naturally, sample_indices, slice_details
+from ..formats import is_slice, naturally, open_slice, sample_indices, slice_details
 from ._layout import Layout, Listing, ParsedLayout, ReadRequest, TileSpec, matrix_at, ranks
 from ._overlap import estimate_steps
-from ._stacks import first_sections, planes_of_files
+from ._stacks import channels_of_image, first_sections, ome_images, planes_of_files
 from ._tile_list import LayoutOptions, NeedsOptions
 from ._tile_source import open_tile_at, split_plane
 from ._trim import NO_TRIM, Trim
@@ -231,14 +231,12 @@ def place_stacks_on_grid(
     probed = (tiles[index].path for index in sample_indices(len(tiles), _PROBED_FOR_PLANES))
     unopened = [path for path in probed if not _is_one_picture(path)]
     channel = request.options.channel
-    names = (
-        name for file in planes_of_files(unopened, channel, []).values() for name in file.values()
-    )
+    names = (name for file in planes_of_files(unopened, channel).values() for name in file.values())
     if not any(split_plane(name)[1] is not None for name in names):
         parsed = place_on_grid(tiles, request)
         return replace(parsed, notes=[*notes, *parsed.notes])
 
-    planes = planes_of_files([tile.path for tile in tiles], channel, notes)
+    planes = planes_of_files([tile.path for tile in tiles], channel)
     starts = first_sections((tile.section, planes[tile.path]) for tile in tiles)
     flat_tiles = [
         GridTile(Path(name), starts[tile.section] + depth, tile.cell)
@@ -250,12 +248,23 @@ def place_stacks_on_grid(
     # The files too, since a stack grows plane by plane.
     watched = [*{path.parent for path in planes}, *planes]
     notes += parsed.notes
-    return replace(parsed, pixel_size=pixel_size, thickness=thickness, notes=notes, watched=watched)
+    channels = next(map(channels_of_image, ome_images(unopened[:1])), [])
+    return replace(
+        parsed,
+        pixel_size=pixel_size,
+        thickness=thickness,
+        notes=notes,
+        watched=watched,
+        channels=channels,
+    )
 
 
 def _is_one_picture(path: Path) -> bool:
     try:
-        open_tile_at(path)
+        if is_slice(path):
+            open_slice(path)
+        else:
+            open_tile_at(path)
     except EmgradError:
         return False
     return True

@@ -79,6 +79,8 @@ class ParsedLayout:
     """Files and folders, beside those of the request, whose change calls for reading again."""
     on_grid: bool = False
     """Whether the options for overlap and axis directions have been applied already."""
+    channels: Sequence[str] = ()
+    """The names of all channels. The tiles are those of the one in the options, or of the first."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,7 @@ A position names either a file of all its planes, or a folder with a file for ea
 """
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,14 +65,14 @@ def _select(listing: Listing) -> list[Path]:
 
 def _read(request: ReadRequest) -> ParsedLayout:
     names = {path: name for path in request.files if (name := _split_path(path))}
-    notes: list[str] = []
     if channels := sorted({name.channel for name in names.values() if name.channel}):
-        channel = choose_channel(channels, request.options.channel, request.path, notes)
+        channel = choose_channel(channels, request.options.channel, request.path)
         names = {path: name for path, name in names.items() if name.channel == channel}
     labels = {path: f"{name.grid}/{name.plane}" for path, name in names.items()}
     sections = ranks(labels.values(), naturally)
     tiles = [GridTile(path, sections[labels[path]], name.cell) for path, name in names.items()]
-    return place_stacks_on_grid(tiles, request, notes)
+    parsed = place_stacks_on_grid(tiles, request)
+    return replace(parsed, channels=channels or parsed.channels)
 
 
 LAYOUT: Layout = Layout(name="Micro-Manager positions", select=_select, read=_read)

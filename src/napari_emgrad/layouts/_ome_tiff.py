@@ -24,7 +24,7 @@ from ._layout import (
 )
 from ._micro_manager import grid_of
 from ._mosaic import SAME_PLACE, find_layers
-from ._stacks import first_sections, ome_images, planes_of_image
+from ._stacks import channels_of_image, first_sections, ome_images, planes_of_image
 from ._tile_list import LayoutOptions
 
 _PROBED_FILES = 3
@@ -72,7 +72,7 @@ def _read(request: ReadRequest) -> ParsedLayout:
         )
     notes = [mosaic.assumption] if mosaic.assumption else []
     first = mosaic.images[0]
-    stacks = [planes_of_image(image, request.options.channel, notes) for image in mosaic.images]
+    stacks = [planes_of_image(image, request.options.channel) for image in mosaic.images]
     starts = first_sections(zip(mosaic.layers, stacks, strict=True))
     tiles: list[TileSpec] = []
     for image, corner, layer, planes in zip(
@@ -96,7 +96,14 @@ def _read(request: ReadRequest) -> ParsedLayout:
         notes.append(count_and_list([path.name for path in left_out], description))
     pixel_size = first.pixel_size[1] if first.pixel_size else None
     # A file that is left out may still be being written.
-    return ParsedLayout(tiles, pixel_size, first.thickness, notes, watched=left_out)
+    return ParsedLayout(
+        tiles,
+        pixel_size,
+        first.thickness,
+        notes,
+        watched=left_out,
+        channels=channels_of_image(first),
+    )
 
 
 LAYOUT: Layout = Layout(name="OME-TIFF tiles", select=_select, read=_read)

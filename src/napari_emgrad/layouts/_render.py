@@ -120,7 +120,10 @@ class _SpecReader:
         channels = {str(channel.get("name")): channel for channel in tile.get("channels") or ()}
         if not channels:
             return tile
-        return channels[choose_channel(list(channels), self._options.channel, where, self._notes)]
+        note = f"Shows the first channel of {', '.join(channels)}. Choose with --channel."
+        if self._options.channel is None and len(channels) > 1 and note not in self._notes:
+            self._notes.append(note)
+        return channels[choose_channel(list(channels), self._options.channel, where)]
 
     def _choose_mask(self, levels: dict[int, Json], finest: int, path: Path, where: str) -> str:
         """Prefer a mask that is available, and among those the one of the level that is shown."""

@@ -178,6 +178,9 @@ class _SbemImageList(TileList):
     def anew(self) -> "_SbemImageList":
         return _SbemImageList(self._logs, self._options)
 
+    def with_options(self, options: LayoutOptions) -> "_SbemImageList":
+        return _SbemImageList(self._logs, options)
+
     def where(self, line: int) -> str:
         return self._where_by_line[line]
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from .._errors import EmgradError
 from ..formats import TIFF_SUFFIXES, OmeImage, read_ome_images
+from ..volume import channel_index
 from ._tile_list import NeedsOptions
 from ._tile_source import PAGES, Stamp, count_planes, stamp_of_path
 
@@ -34,39 +35,44 @@ def _images_in_header(path: Path, stamp: Stamp | None) -> list[OmeImage]:
         return []
 
 
-def choose_channel(
-    names: Sequence[str], wanted: str | None, where: object, notes: list[str]
-) -> str:
-    """Return the channel that the user wants, or else the first, with a note if there are more."""
-    listed = ", ".join(names)
-    if wanted is not None and wanted not in names:
-        raise NeedsOptions(f"{where}: has no channel {wanted}. Choose from {listed}.")
-    note = f"Shows the first channel of {listed}. Choose with --channel."
-    if wanted is None and len(names) > 1 and note not in notes:
-        notes.append(note)
-    return wanted or names[0]
+def choose_channel(names: Sequence[str], wanted: str | None, where: object) -> str:
+    """Return the channel that the user wants, or else the first."""
+    index = 0 if wanted is None else channel_index(names, wanted)
+    if index is None:
+        raise NeedsOptions(f"{where}: has no channel {wanted}. Choose from {', '.join(names)}.")
+    return names[index]
 
 
-def planes_of_image(image: OmeImage, channel: str | None, notes: list[str]) -> dict[int, str]:
+def channels_of_image(image: OmeImage) -> list[str]:
+    """Return the names of an image's channels, or none if they are really its slices."""
+    _, times, depths = (max(indices) + 1 for indices in zip(*image.pages, strict=True))
+    # Files written from a 3D array often call its first axis "channel".
+    if times == depths == 1 and not any(image.channels):
+        return []
+    return _numbered(image.channels)
+
+
+def _numbered(names: Sequence[str]) -> list[str]:
+    return [name or str(number) for number, name in enumerate(names)]
+
+
+def planes_of_image(image: OmeImage, channel: str | None) -> dict[int, str]:
     """Return the name, as `open_tile` takes it, of each plane of one channel, by its depth."""
     _, times, depths = (max(indices) + 1 for indices in zip(*image.pages, strict=True))
     if times > 1 and depths > 1:
         raise EmgradError(
             f"{image.file}: has both times and depths. Save one time point by itself."
         )
-    # Files written from a 3D array often call its first axis "channel".
-    if times == depths == 1 and not any(image.channels) and channel is None:
+    if not channels_of_image(image) and channel is None:
         pages = {index: page for (index, _, _), page in image.pages.items()}
     else:
-        names = [name or str(number) for number, name in enumerate(image.channels)]
-        chosen = names.index(choose_channel(names, channel, image.file, notes))
+        names = _numbered(image.channels)
+        chosen = names.index(choose_channel(names, channel, image.file))
         pages = {t + z: page for (c, t, z), page in image.pages.items() if c == chosen}
     return {depth: f"{file / PAGES}#{page}" for depth, (file, page) in pages.items()}
 
 
-def planes_of_files(
-    files: Sequence[Path], channel: str | None, notes: list[str]
-) -> dict[Path, dict[int, str]]:
+def planes_of_files(files: Sequence[Path], channel: str | None) -> dict[Path, dict[int, str]]:
     """Return the planes of each file. One that continues another file's image has none."""
     planes: dict[Path, dict[int, str]] = {}
     for image in ome_images(files):
@@ -76,7 +82,7 @@ def planes_of_files(
                 "Save each image by itself."
             )
         planes |= {file: {} for file in image.files if file not in planes}
-        planes[image.file] = planes_of_image(image, channel, notes)
+        planes[image.file] = planes_of_image(image, channel)
     return {path: planes[path] if path in planes else _plain_planes(path) for path in files}
 
 

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import inf
 from numbers import Integral, Real
@@ -68,6 +68,8 @@ class LayoutOptions:
             raise EmgradError(f"Unknown flip {self.flip!r}. Choose from {', '.join(FLIPS)}.")
         if self.root is not None and not self.root_folder.is_dir():
             raise EmgradError(f"{self.root}: is not a folder. Give the one that holds the tiles.")
+        if self.channel is not None:  # It may be given by its number.
+            object.__setattr__(self, "channel", str(self.channel))
         if self.trim is not None:
             object.__setattr__(self, "trim", parse_trim(self.trim))
 
@@ -132,6 +134,8 @@ class TileList(ABC):
     """Whether the list has applied the options for overlap and axis directions itself."""
     misread = False
     """Whether rows were given that have since turned out wrong."""
+    channels: Sequence[str] = ()
+    """The names of all channels. The rows are those of the one in the options, or of the first."""
 
     def __init__(self, path: Path, folder: Path) -> None:
         self.path = path
@@ -148,6 +152,10 @@ class TileList(ABC):
     @abstractmethod
     def anew(self) -> "TileList":
         """Return a list of the same acquisition that starts from the beginning."""
+
+    @abstractmethod
+    def with_options(self, options: LayoutOptions) -> "TileList":
+        """Return a list of the same acquisition for other options, such as another channel."""
 
     def where(self, line: int) -> str:
         """Name the place in the metadata that a row came from, for a message."""

@@ -7,6 +7,7 @@
 import os
 import re
 import zipfile
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from stat import S_ISDIR
@@ -16,10 +17,18 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 
 from .._defaults import MAX_SIDE
-from .._errors import EmgradError, reading
-from ..formats import TIFF_SUFFIXES, ZARR_MARKERS, is_slice, open_files, open_slice
+from .._errors import EmgradError, SeveralPicturesError, reading
+from ..formats import (
+    TIFF_SUFFIXES,
+    ZARR_MARKERS,
+    FileOptions,
+    OnePlane,
+    is_slice,
+    open_files,
+    open_slice,
+)
 from ..geometry import Box
-from ..volume import ArraySource, FillingSource, Source
+from ..volume import ArraySource, Channel, FillingSource, Source, VolumeData, pick_channel
 
 COMPUTED_MASK = "mask://"
 """How the name of a mask starts that render describes by numbers instead of a file."""
@@ -98,8 +107,11 @@ def _file_status(folder: Path, name: str) -> os.stat_result:
     return status
 
 
-def open_tile(folder: Path, name: str, stamp: Stamp | None) -> Source:
-    """Open a tile or a mask as a source of one slice. `stamp` is that of its file."""
+def open_tile(folder: Path, name: str, stamp: Stamp | None, channel: str | None = None) -> Source:
+    """Open a tile or a mask as a source of one slice. `stamp` is that of its file.
+
+    If the file has channels, that is the `channel`, or else the first.
+    """
     if name.startswith(COMPUTED_MASK):
         return _BoxMask(name)
     file, plane = split_plane(name)
@@ -112,9 +124,11 @@ def open_tile(folder: Path, name: str, stamp: Stamp | None) -> Source:
         return read_tiff_page(path.parent, plane)
     is_absent_file = stamp is None and bool(path.suffix)
     if plane is None and (is_slice(path) or is_absent_file):
-        return open_slice(path)
+        with suppress(SeveralPicturesError):
+            return open_slice(path)
 
-    stack = _open_stack(path, stamp)
+    data = _open_stack(path, stamp)
+    stack = (pick_channel(data, channel or 0) if data.channels else data).source
     depth = stack.shape[0]
     if plane is None:
         if depth > 1:
@@ -122,7 +136,7 @@ def open_tile(folder: Path, name: str, stamp: Stamp | None) -> Source:
         plane = 0
     if plane >= depth:
         raise EmgradError(f"{path}: has {depth} planes, so none with the number {plane}.")
-    return _Plane(stack, plane)
+    return OnePlane(stack, plane)
 
 
 def open_tile_at(path: Path) -> Source:
@@ -132,13 +146,27 @@ def open_tile_at(path: Path) -> Source:
 
 def count_planes(folder: Path, name: str) -> int:
     """Return the number of planes in a file that holds a stack."""
-    return _open_stack(folder / name, stamp_of(folder, name)).shape[0]
+    return _open_stack(folder / name, stamp_of(folder, name)).source.shape[0]
+
+
+def channels_of_tile(folder: Path, name: str) -> tuple[Channel, ...]:
+    """Return the channels that a tile's name leaves open, of which most tiles have none."""
+    file, plane = split_plane(name)
+    path = folder / file
+    try:
+        if plane is None and is_slice(path):
+            with suppress(SeveralPicturesError):
+                open_slice(path)
+                return ()
+        return () if is_url(name) else _open_stack(path, stamp_of(folder, name)).channels
+    except EmgradError:  # It is one page, or the archive reports it as a hole.
+        return ()
 
 
 @lru_cache(_STACKS_KEPT_OPEN)
-def _open_stack(path: Path, stamp: Stamp | None) -> Source:
+def _open_stack(path: Path, stamp: Stamp | None) -> VolumeData:
     """Open a stack once for each `stamp`: many tiles may share it, and a long TIFF opens slowly."""
-    return open_files([path], keep_colour=True).source
+    return open_files([path], FileOptions(keep_colour=True))
 
 
 def _open_zipped_picture(path: Path) -> Source:
@@ -152,21 +180,6 @@ def _open_zipped_picture(path: Path) -> Source:
             raise EmgradError(f"{path}: holds no picture of up to 2 GB. Unzip the mask.")
         pixels = imagecodecs.imread(zipped.read(picture))
     return ArraySource(pixels, path, "yxc"[: pixels.ndim])
-
-
-class _Plane(FillingSource):
-    """One plane of a stack."""
-
-    def __init__(self, stack: Source, z: int) -> None:
-        super().__init__(stack.name, (1, *stack.shape[1:]), stack.dtype)
-        self.chunks = (1, *stack.chunks[1:])
-        self.compressed = stack.compressed
-        self.read_cost = stack.read_cost * stack.chunks[0]
-        self._stack = stack
-        self._z = z
-
-    def read_into(self, box: Box, out: np.ndarray) -> None:
-        self._stack.read_into((slice(self._z, self._z + 1), *box[1:]), out)
 
 
 class _BoxMask(FillingSource):

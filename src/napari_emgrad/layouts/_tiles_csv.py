@@ -15,9 +15,18 @@ import numpy as np
 
 from .._errors import EmgradError, reading
 from .._units import VoxelSize
-from ..formats import FORMULA_STARTS, GrowingText, Numbers, column_name, split_header
+from ..formats import (
+    FORMULA_STARTS,
+    GrowingText,
+    Numbers,
+    column_name,
+    escape_cell,
+    spellings,
+    split_header,
+    unescape_cell,
+)
 from ..geometry import compose, invert
-from ..volume import Source
+from ..volume import Source, channel_index
 from ._corrections import StoredDistortion, save_distortion
 from ._layout import Layout, ReadRequest
 from ._replaced_scans import notes_on_replaced_scans
@@ -112,6 +121,9 @@ class TilesCsv(TileList):
     def anew(self) -> "TilesCsv":
         return TilesCsv(self.path, self._options, cautious=True)
 
+    def with_options(self, options: LayoutOptions) -> "TilesCsv":
+        return TilesCsv(self.path, options)
+
     def files(self) -> list[Path]:
         return [self.path, *self._paths.corrections_read]
 
@@ -146,7 +158,7 @@ class TilesCsv(TileList):
         return False
 
     def _refuse_repeated_columns(self, names: list[str]) -> None:
-        for name in (*NUMBER_COLUMNS, *FILE_COLUMNS):
+        for name in (*NUMBER_COLUMNS, *FILE_COLUMNS, "channel"):
             if names.count(name) > 1:
                 raise EmgradError(
                     f"{self.path}, line {self._lines_read}: has two columns named {name}. "
@@ -231,6 +243,8 @@ class TilesCsv(TileList):
         return Cells(columns, lines, faults)
 
     def _parse(self, cells: Cells) -> TileRows:
+        if "channel" in cells.columns:
+            cells = self._of_one_channel(cells)
         batch = parse_batch(cells, self._numbers, self._paths, self._first_trim)
         self._first_trim = batch.trim
         self.trim = batch.trim or NO_TRIM
@@ -238,6 +252,15 @@ class TilesCsv(TileList):
         self.thickness = self.thickness or batch.thickness
         self.crop = self.crop or batch.crop
         return batch.rows
+
+    def _of_one_channel(self, cells: Cells) -> Cells:
+        """Keep the rows of the chosen channel, and take note of all that there are."""
+        names = [unescape_cell(spellings(cell)[0]) for cell in cells.columns["channel"]]
+        self.channels = list(dict.fromkeys([*self.channels, *filter(None, names)]))
+        wanted = self._options.channel
+        index = channel_index(self.channels, 0 if wanted is None else wanted)
+        chosen = "" if index is None else self.channels[index]
+        return cells.only([name in (chosen, "") for name in names])
 
     def _read_unfinished_row(self) -> Iterator[TileRows]:
         """Yield what follows the last line break, if it is likely to be a complete row."""
@@ -287,7 +310,7 @@ class TiledSource(Source):
 def write_tiles_csv(
     path: Path,
     home: Path,
-    tiles: Sequence[Any],
+    placements: Sequence[Any] | Mapping[str, Sequence[Any]],
     folder: Path,
     voxel_size: VoxelSize | None,
     statuses: Mapping[TileKey, str] | None = None,
@@ -296,10 +319,15 @@ def write_tiles_csv(
     """Write an archive's placements to `path`, for a list that will end up in the folder `home`.
 
     The tiles' relative paths start at `folder`, and are written to start at `home`. Their
-    distortions are saved there at once.
+    distortions are saved there at once. `placements` may be given by the name of their channel.
     """
+    by_channel = placements if isinstance(placements, Mapping) else {"": placements}
+    tiles = [tile for of_channel in by_channel.values() for tile in of_channel]
+    channels = [name for name, of_channel in by_channel.items() for _ in of_channel]
     names = ["path", "section", "y", "x", "yy", "yx", "xy", "xx", "height", "width"]
     same_in_every_row: dict[str, Any] = {}
+    if any(channels):
+        names.append("channel")
     if any(tile.mask for tile in tiles):
         names.append("mask")
     if any(tile.gain_offset != (1, 0) for tile in tiles):
@@ -330,14 +358,16 @@ def write_tiles_csv(
         lenses[distortion] = saved.relative_to(home).as_posix()
     # With a byte order mark only if a spreadsheet needs one to show the names.
     encoding = (
-        "utf-8" if all(map(str.isascii, chain(files, masks, flat_fields.values()))) else "utf-8-sig"
+        "utf-8"
+        if all(map(str.isascii, chain(files, masks, channels, flat_fields.values())))
+        else "utf-8-sig"
     )
     with path.open("w", newline="", encoding=encoding, errors="surrogateescape") as output:
         table = csv.DictWriter(output, names, extrasaction="ignore", lineterminator="\n")
         table.writeheader()
-        for tile, file, mask in zip(tiles, files, masks, strict=True):
+        for tile, file, mask, channel in zip(tiles, files, masks, channels, strict=True):
             status = statuses.get(tile.key) if statuses else None
-            texts = {"path": file, "mask": mask, "status": status}
+            texts = {"path": file, "mask": mask, "status": status, "channel": escape_cell(channel)}
             texts |= {
                 "distortion": lenses[tile.distortion],
                 "flat_field": flat_fields[tile.flat_field],

@@ -97,6 +97,16 @@ class Cells(NamedTuple):
     faults: dict[int, str]
     """What is known to be wrong already, by the index of the row."""
 
+    def only(self, kept: Sequence[bool]) -> "Cells":
+        """Return the rows that are marked."""
+        rows = np.flatnonzero(kept).tolist()
+        columns = {
+            name: cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in rows]
+            for name, cells in self.columns.items()
+        }
+        faults = {new: self.faults[row] for new, row in enumerate(rows) if row in self.faults}
+        return Cells(columns, [self.lines[row] for row in rows], faults)
+
 
 class ParsedBatch(NamedTuple):
     """Rows of tiles, and the first values in them of the columns that describe the whole list."""

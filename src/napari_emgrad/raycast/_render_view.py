@@ -22,7 +22,7 @@ from ..formats import (
 )
 from ..jobs import Job, Progress
 from ..kernels.raycast import INSIDE
-from ..volume import Volume, VolumeData, as_volume_data
+from ..volume import COLOUR_SIZES, Volume, VolumeData, as_volume_data, require_no_channels
 from ._arguments import checked_style, checked_view
 from ._renderer import Renderer, Status
 from ._style import LARGEST_FLOAT, RenderStyle, flags_of, hatching, value_range
@@ -146,6 +146,8 @@ def render_view(
     [[0, 0, 0], [0, 0, 200]]
     """
     data = as_volume_data(volume)
+    if data.source.channels not in COLOUR_SIZES:  # Three or four are drawn as red, green and blue.
+        require_no_channels(data, "to draw")
     job = Job(memory, workers, progress)
     view = checked_view(
         data,

@@ -14,7 +14,7 @@ import numpy as np
 from .._defaults import TILE_MODEL, TILE_MODELS
 from .._errors import EmgradError
 from .._open import open_volume
-from ..archive import ArchiveLevel, Placement, archive_behind
+from ..archive import ArchiveLevel, Placement, archive_behind, listed_channels
 from ..formats import PathLike, absolute, check_destination, staged, staying_unchanged
 from ..jobs import Job, Progress, on_cluster
 from ..layouts import (
@@ -24,7 +24,8 @@ from ..layouts import (
     save_distortion,
     write_tiles_csv,
 )
-from ..volume import VolumeData, as_volume_data
+from ..volume import VolumeData, as_volume_data, pick_channel, split_channels
+from ._channels import placed_alike
 from ._groups import Painter, Sections
 from ._lens import with_saved_lens
 from ._mosaics import mosaics_of
@@ -44,6 +45,7 @@ def register_archive(
     lens: bool | PathLike = False,
     flat_field: bool | PathLike = False,
     *,
+    channel: str | int | None = None,
     max_shift: float | None = None,
     match_brightness: bool = False,
     align_sections: bool = False,
@@ -75,6 +77,9 @@ def register_archive(
     flat_field : bool or path, default False
         Estimate and correct a shading that all tiles share, or divide them by this picture of an
         empty field.
+    channel : str or int, optional
+        If there are several channels, the one to match, by its name or its number from 0. By
+        default that is the first. All get its positions. Brightness is corrected in each by itself.
     max_shift : float, optional
         The largest error between two neighbours to search for, in pixels along each axis. By
         default 15% of a tile, raised to 80 pixels, but no more than half of a tile. Unless it
@@ -128,7 +133,11 @@ def register_archive(
         raise EmgradError(f"Unknown model {model!r}. Choose from {', '.join(TILE_MODELS)}.")
     lens_file = _file_given("lens", lens)
     flat_file = _file_given("flat_field", flat_field)
-    data, level = _as_archive(archive)
+    data, levels = _as_archives(archive)
+    names = listed_channels(data)
+    level = _archive_of(
+        pick_channel(data, channel) if channel is not None else split_channels(data)[0]
+    )
     tiles = list(level.snapshot.placements())
     if lens_file:
         tiles = with_saved_lens(tiles, lens_file)
@@ -162,12 +171,14 @@ def register_archive(
         placed = place_tiles(painter, mosaics_of(sections), model, finds_lens, max_shift, job)
         order = {tile.key: index for index, tile in enumerate(tiles)}
         sections = _by_section(sorted(placed.tiles, key=lambda tile: order[tile.key]))
-        toned = Toned(sections, None, [])
         finds_flat_field = bool(flat_field) and not flat_file
-        if match_brightness or finds_flat_field:
-            toned = with_even_tones(
-                painter, sections, match_brightness, finds_flat_field, home, job
-            )
+
+        def with_tones(painter: Painter, sections: Sections, job: Job) -> Toned:
+            if not (match_brightness or finds_flat_field):
+                return Toned(sections, None, [])
+            return with_even_tones(painter, sections, match_brightness, finds_flat_field, home, job)
+
+        toned = with_tones(painter, sections, job)
         sections = toned.sections
         unaligned: list[int] = []
         if align_sections:
@@ -176,10 +187,25 @@ def register_archive(
                 {z: (sections[z][0].matrix - toned.sections[z][0].matrix)[:, 2] for z in sections}
             )
 
+        by_channel = {}
+        for name, other in zip(names, levels, strict=True):
+            of_channel = sections
+            if other is not level:
+                of_channel, unmoved = placed_alike(
+                    other.snapshot.placements(), level.snapshot.placements(), sections
+                )
+                if unmoved:
+                    toned.notes.append(f"{unmoved} tile(s) of {name} have no partner, and stay.")
+                if flat_file:
+                    of_channel = with_flat_field(of_channel, flat_file)
+                other_painter = Painter(other.archive, other.snapshot)
+                of_channel = with_tones(other_painter, of_channel, job.phase(name)).sections
+            by_channel[name] = list(chain.from_iterable(of_channel.values()))
+
         write_tiles_csv(
             staging,
             home,
-            list(chain.from_iterable(sections.values())),
+            by_channel,
             level.archive.files.folder,
             data.voxel_size,
             placed.tally.statuses,
@@ -202,13 +228,18 @@ def _file_given(name: str, value: Any) -> Path | None:
     return None
 
 
-def _as_archive(archive: Any) -> tuple[VolumeData, ArchiveLevel]:
+def _as_archives(archive: Any) -> tuple[VolumeData, list[ArchiveLevel]]:
+    """Return the volume, and the archive of each of its channels."""
     volume = open_volume(archive) if isinstance(archive, str | os.PathLike) else archive
     data = as_volume_data(volume)
+    return data, [_archive_of(part) for part in split_channels(data)]
+
+
+def _archive_of(data: VolumeData) -> ArchiveLevel:
     level = archive_behind(data)
     if level is None:
         raise EmgradError(f"{data.source.name}: is not a tile archive, so has nothing to register.")
-    return data, level
+    return level
 
 
 def _by_section(tiles: Iterable[Placement]) -> Sections:

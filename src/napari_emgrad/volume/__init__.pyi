@@ -14,6 +14,7 @@ from ._channels import (
 )
 from ._cut import Cut
 from ._data import Channel, Opening, Step, VolumeData, cropped
+from ._labels import require_no_labels, with_labels
 from ._lazy import LazyArray, as_dask
 from ._pyramid import Halved, Level, halve, holds_labels, overview, pyramid_shapes
 from ._raw import RawArray
@@ -81,8 +82,10 @@ __all__ = [
     "rejoin_channels",
     "remove_scratch_files",
     "require_no_channels",
+    "require_no_labels",
     "rewriting",
     "run_reading_stage",
     "slice_sums",
     "split_channels",
+    "with_labels",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import EmgradError, reading
+from .._errors import UnknownFormatError, reading
 from .._units import format_shape
 from ..geometry import Box
 from ._source import Source
@@ -27,9 +27,9 @@ def find_axes(name: object, shape: Sequence[int], axes: str | None = None) -> di
     found = _positions(shape, axes) if axes else None
     if found is None:
         named = f" (axes {axes})" if axes and "?" not in axes else ""
-        raise EmgradError(
+        raise UnknownFormatError(
             f"{name}: an array of shape {format_shape(shape) or 'empty'}{named} is not one stack "
-            "of grey, RGB or RGBA slices. Save one channel and one time point, ordered z, y, x."
+            "of slices. Save one time point, ordered z, y, x, or name its axes."
         )
     return found
 

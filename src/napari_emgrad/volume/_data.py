@@ -59,7 +59,7 @@ class VolumeData:
     """What the user should be told on opening it."""
     origin: tuple[int, int, int] = (0, 0, 0)
     uncovered: tuple[Level, ...] = ()
-    """For each level of an archive, a mask that is 1 where no tile lies."""
+    """For each level, a mask that is 1 where no tile or slice lies, if there are such gaps."""
     unreadable_tiles: Callable[..., list[str]] = _no_unreadable_tiles
     """Describes the tiles that passes over `source` have left out: all, or those in a box."""
     opened_from: str | None = None
@@ -118,7 +118,7 @@ class VolumeData:
 
 
 def cropped(data: VolumeData, box: Box) -> VolumeData:
-    """A box of an archive, which still knows where its tiles are missing."""
+    """A box of a volume, which still knows where it lies and where data is missing."""
     z, y, x = (start + side.start for start, side in zip(data.origin, box, strict=True))
 
     def unreadable_tiles(part: Box | None = None) -> list[str]:
@@ -134,7 +134,7 @@ def cropped(data: VolumeData, box: Box) -> VolumeData:
         offset=data.offset,
         channels=data.channels,
         labels=data.labels,
-        uncovered=(Level(_Cropped(data.uncovered[0].source, box)),),
+        uncovered=tuple(Level(_Cropped(mask.source, box)) for mask in data.uncovered[:1]),
         unreadable_tiles=unreadable_tiles,
     )
 
@@ -151,6 +151,9 @@ class _Cropped(Source):
         self.resident_bytes = source.resident_bytes
         self._source = source
         self._crop = crop
+
+    def one_channel(self, index: int) -> Source:
+        return _Cropped(self._source.one_channel(index), self._crop)
 
     def read(self, box: Box) -> np.ndarray:
         return self._source.read(_in_whole_volume(box, self._crop))

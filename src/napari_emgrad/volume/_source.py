@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._defaults import MAX_SECTIONS, MAX_SIDE
-from .._errors import EmgradError
+from .._errors import EmgradError, UnknownFormatError
 from .._units import format_shape
 from ..geometry import Box, Shape, extent, whole
 from ..jobs import Job, Logged, Plan, ReadEvent, ReadLog, require_memory, run_block_stage
@@ -249,7 +249,7 @@ def _read_and_use(source: Source, use: Callable[[Box, np.ndarray], Any], box: Bo
 def check_volume(source: Source) -> None:
     """Refuse what is not an image, or is past the size limits."""
     if source.dtype.kind not in "iuf" or source.dtype.itemsize > 8:
-        raise EmgradError(
+        raise UnknownFormatError(
             f"{source.name}: holds {source.dtype} values. Only integers and floats of up to "
             "64 bits can be read."
         )

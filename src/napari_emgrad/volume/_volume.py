@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class Volume:
-    """A lazy multiscale volume, with axes ``(z, y, x)`` and then colour.
+    """A lazy multiscale volume, with axes ``(z, y, x)`` and then colour or channel.
 
     You get one from `open_volume` or from a filter. No voxels are read until you ask for some.
     ``volume[key]`` is a lazy part of the full-resolution level, and ``np.asarray`` reads a volume
@@ -63,7 +63,7 @@ class Volume:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The number of voxels along z, y and x at full resolution, and of colours if any."""
+        """The number of voxels along z, y and x at full resolution, and of channels if any."""
         return self._data.source.shape
 
     @property
@@ -80,6 +80,24 @@ class Volume:
     def origin(self) -> tuple[int, int, int]:
         """Where the first voxel lies in an archive's sections and pixels. It is 0 for a stack."""
         return self._data.origin
+
+    @property
+    def translation(self) -> tuple[float, float, float]:
+        """Where the centre of the first voxel lies along z, y and x.
+
+        It is in nanometres, or in voxels if their size is unknown. An archive's `origin` is in it.
+        """
+        return self._data.translation
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """The names of the channels along the last axis. A grey or colour volume has none."""
+        return tuple(channel.name for channel in self._data.channels)
+
+    @property
+    def is_labels(self) -> bool:
+        """Whether the values are the ids of objects, which are never averaged."""
+        return self._data.holds_labels
 
     def refresh(self) -> bool:
         """Take up files that are new or have changed since the volume was opened.
@@ -119,7 +137,7 @@ def as_volume_data(image: Any, axes: str | None = None) -> VolumeData:
     if window := _lazy_slice_of(image):
         if window.is_whole_volume:
             return window.volume_data
-        if window.volume_data.uncovered and window.box:
+        if window.volume_data.levels and window.box:
             return cropped(window.volume_data, window.box)
     return VolumeData.of(ArraySource(image, "the array", axes), inputs=_files_behind(image))
 

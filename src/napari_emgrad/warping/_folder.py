@@ -233,7 +233,7 @@ def _source_of_edit(file: Path, series: Series, saved: SavedAlignment) -> Stored
 
 def _new_source(folder: Path, series: Series, job: Job) -> StoredSource:
     """Describe a series, after copying it into the folder if it cannot be opened again."""
-    data = series.data
+    data = series.whole
     options: dict[str, Any] = {"voxel_size": data.voxel_size}
     if _is_copy_in(folder, series):
         kind, paths = "copy", list(dict.fromkeys(path.name for path in data.input_paths()))
@@ -247,9 +247,13 @@ def _new_source(folder: Path, series: Series, job: Job) -> StoredSource:
             options["root"] = _relative(str(options["root"]), folder)
     shape = list(data.source.shape[:3])
     source = StoredSource(kind, paths, options, shape, list(data.origin))
+    if series.all_channels and series.data.chosen_channel:
+        source = source._replace(reference=series.data.chosen_channel.name)
     if kind == "copy":
         return source
-    return source._replace(names=names_digest(data), samples=" ".join(file_samples(data).values()))
+    return source._replace(
+        names=names_digest(data), samples=" ".join(file_samples(series.data).values())
+    )
 
 
 def _copy(folder: Path, data: VolumeData, job: Job) -> list[str]:
@@ -258,7 +262,9 @@ def _copy(folder: Path, data: VolumeData, job: Job) -> list[str]:
 
     copies = {"source": data}
     if data.uncovered:
-        copies["gaps"] = replace(data, source=data.uncovered[0].source, steps=())
+        copies["gaps"] = replace(
+            data, source=data.uncovered[0].source, steps=(), channels=(), label_images=()
+        )
     data.source.prepare(job)
     names = []
     for role, copy in copies.items():

@@ -73,12 +73,12 @@ def _open_source(stored: Stored, open_volume: Opener) -> Series:
 
     where = source.paths if len(source.paths) > 1 else source.paths[0]
     volume = open_volume(where, **source.options)
-    series = Series.of(as_volume_data(volume))
+    series = Series.of(as_volume_data(volume), source.reference or None)
     if archive_behind(series.data) and _change(stored, series):
         # Opening assumes the sizes of most tiles. They may have been checked before aligning.
-        series.data.source.prepare(Job())
+        series.whole.source.prepare(Job())
         volume.refresh()
-        series = Series.of(as_volume_data(volume))
+        series = Series.of(as_volume_data(volume), source.reference or None)
     return series
 
 
@@ -90,7 +90,7 @@ def _open_copy(stored: Stored, open_volume: Opener) -> Series:
     if masks:
         gaps = as_volume_data(open_volume(masks[0]))
         data = replace(data, uncovered=gaps.levels, inputs=(*data.inputs, *gaps.inputs))
-    return Series(data, stored.regions)
+    return replace(Series.of(data, stored.source.reference or None), regions=stored.regions)
 
 
 def _change(stored: Stored, series: Series) -> str:

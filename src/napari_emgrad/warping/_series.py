@@ -12,7 +12,15 @@ from .._units import format_shape, parse_voxel_size
 from ..archive import Snapshot, archive_behind
 from ..formats import PaddedScans, PathLike, scans_data, slice_details
 from ..geometry import Box, extent, overlap, whole, within
-from ..volume import COLOUR_SIZES, ArraySource, FillingSource, Source, VolumeData, as_volume_data
+from ..volume import (
+    COLOUR_SIZES,
+    ArraySource,
+    FillingSource,
+    Source,
+    VolumeData,
+    as_volume_data,
+    pick_channel,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +33,22 @@ class Series:
 
     They are equal for an empty section.
     """
+    all_channels: VolumeData | None = None
+    """The volume of which `data` is the one channel that is matched, if it has several."""
+
+    @property
+    def whole(self) -> VolumeData:
+        """All that the warps are applied to."""
+        return self.all_channels or self.data
 
     @classmethod
-    def of(cls, data: VolumeData) -> "Series":
-        """Find the regions of a volume, without reading any pixels."""
+    def of(cls, data: VolumeData, channel: str | int | None = None) -> "Series":
+        """Find the regions of a volume, without reading any pixels.
+
+        Of several channels, `channel` is matched, or else the first.
+        """
+        if data.channels or channel is not None:
+            return replace(cls.of(pick_channel(data, channel or 0)), all_channels=data)
         if level := archive_behind(data):
             return cls(data, _regions_of_tiles(level.snapshot))
         source = data.source

@@ -34,6 +34,7 @@ _OPTION_TYPES: dict[str, Any] = {
     "voxel_size": list | None,
     "trim": list,
     **dict.fromkeys(("keep_colour", "snake", "swap_axes", "fetch"), int),
+    **dict.fromkeys(("labels", "keep_order", "check_all", "imod_rows"), int),
     **dict.fromkeys(("blending", "interpolation", "pattern", "flip", "root", "channel"), str),
     **dict.fromkeys(("columns", "overlap", "pixel_size"), int | float),
 }
@@ -72,6 +73,8 @@ class StoredSource(NamedTuple):
     """The `names_digest` of its files."""
     samples: str = ""
     """The `file_samples`, with spaces between them."""
+    reference: str = ""
+    """The channel that the warps were estimated on, if it has several."""
 
 
 class Stored(NamedTuple):
@@ -252,8 +255,8 @@ def _decode_source(state: dict[str, Any]) -> StoredSource:
             raise _Fault(f'has an invalid option "{name}"')
     if options.get("voxel_size") is not None:
         _numbers(options, "voxel_size", (3,), lambda sizes: sizes > 0)
-    names, samples = (str(record.get(name) or "") for name in ("names", "samples"))
-    return StoredSource(kind, paths, options, shape, origin, names, samples)
+    texts = (str(record.get(name) or "") for name in ("names", "samples", "reference"))
+    return StoredSource(kind, paths, options, shape, origin, *texts)
 
 
 def _offsets_path(path: Path, state: dict[str, Any]) -> Path | None:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..volume import (
     Source,
     VolumeData,
     check_volume,
-    holds_labels,
+    map_channels,
     pyramid_shapes,
 )
 from ._painters import (
@@ -46,9 +47,34 @@ def warped_data(
 ) -> VolumeData:
     """Return the aligned volume, whose sections have this height and width.
 
-    A section whose warp is None is empty. With `labels`, and for any type that `holds_labels`,
-    values are never mixed. Nothing is drawn until it is read.
+    A section whose warp is None is empty. With `labels`, and for a volume that `holds_labels`,
+    values are never mixed. All channels are warped, and so are the stored labels that lie on the
+    same voxels. Nothing is drawn until it is read.
     """
+
+    def warp(part: VolumeData) -> VolumeData:
+        return _warped_volume(
+            Series(part, series.regions), warps, shape, labels or part.holds_labels
+        )
+
+    data = series.whole
+    label_images = []
+    notes = list(series.data.notes)
+    for image in data.label_images:
+        if _grid_of(image) == _grid_of(data):
+            label_images.append(replace(warp(image), name=image.name))
+        else:
+            notes.append(f"The labels {image.name} lie on other voxels, and are left out.")
+    return replace(map_channels(data, warp), label_images=tuple(label_images), notes=tuple(notes))
+
+
+def _grid_of(data: VolumeData) -> tuple[object, ...]:
+    return data.source.shape[:3], data.position, data.voxel_size
+
+
+def _warped_volume(
+    series: Series, warps: Sequence[Warp | None], shape: tuple[int, int], labels: bool
+) -> VolumeData:
     data = series.data
     if len(warps) != len(series.regions):
         raise EmgradError(
@@ -57,7 +83,7 @@ def warped_data(
         )
     has_pixels = np.ptp(series.regions, axis=1).all(axis=1)
     drawn = tuple(warp if filled else None for warp, filled in zip(warps, has_pixels, strict=True))
-    painters = _Painters(series, labels=labels or holds_labels(data.source.dtype))
+    painters = _Painters(series, labels=labels)
     full_shape = (len(warps), *map(int, shape), *data.source.channel_shape)
     source = _Warped(data.source, painters.for_passes(), drawn, full_shape, 1)
     check_volume(source)
@@ -69,7 +95,7 @@ def warped_data(
         painter = painters.for_viewing(factor)
         level: Source
         if painter is None:
-            level = Halved(levels[-1].source)
+            level = Halved(levels[-1].source, labels)
         else:
             level = _Warped(data.source, painter, drawn, level_shape, factor)
         side = min(max(_CHUNK_REACH // factor, _LEAST_SIDE), PART_SIDE)
@@ -95,6 +121,9 @@ def warped_data(
         steps=(*data.steps, step),
         notes=data.notes,
         origin=(data.origin[0], 0, 0),
+        offset=data.offset,
+        labels=True if labels else data.labels,
+        chosen_channel=data.chosen_channel,
         uncovered=tuple(gaps),
         unreadable_tiles=partial(_unreadable_tiles, data),
     )
@@ -139,7 +168,7 @@ class _Painters:
     def for_viewing(self, factor: int) -> Painter | None:
         """Return None if the series has no such level, so that the finer one must be halved."""
         usable = [level for level in self._data.levels if not _is_halved_mosaic(level.source)]
-        if self._labels and not holds_labels(self._data.source.dtype):
+        if self._labels and not self._data.holds_labels:
             usable = usable[:1]  # The others are averages.
         level = _coarsest_within(usable, factor)
         if not self._labels and min(level.factor[1:]) < factor / 2 * _FACTOR_SLACK:

@@ -9,7 +9,7 @@ from magicgui.widgets import CheckBox, ComboBox, Container, PushButton
 from qtpy.QtWidgets import QFileDialog
 
 from ..._defaults import REGISTER_HELP, TILE_MODEL_HELP, TILE_MODELS
-from ..._open import open_quietly
+from ..._open import open_quietly, with_all_channels
 from ...archive import archive_behind
 from ...jobs import Progress
 from ...layouts import FILE_NAME
@@ -59,11 +59,20 @@ class RegisterPanel(Container):
         def work(progress: Progress) -> tuple[Any, Update]:
             from ...register import register_archive
 
+            whole = with_all_channels(data, notifications())
+            channel = level.archive.options.channel if whole.channels else None
             registration = register_archive(
-                Volume(data), path, **settings, overwrite=overwrite, progress=progress
+                Volume(whole),
+                path,
+                **settings,
+                channel=channel,
+                overwrite=overwrite,
+                progress=progress,
             )
             registered = as_volume_data(
-                open_quietly(registration.path, sink=notifications(), **opening_options)
+                open_quietly(
+                    registration.path, sink=notifications(), channel=channel, **opening_options
+                )
             )
             return registration, Update(registered, display_levels(registered))
 

@@ -6,7 +6,7 @@ from typing import Any
 import napari
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, Container, PushButton, TextEdit
-from napari.layers import Image
+from napari.layers import Image, Layer
 from qtpy.QtCore import QTimer
 
 from ..._defaults import BLENDINGS, INTERPOLATION, INTERPOLATIONS
@@ -119,8 +119,9 @@ class ArchiveWidget(Container):
         opened = ask_and_open(path, options)
         if opened is None:
             return False
-        levels, layer_options, _ = opened
-        self.layer.choose_new(self._viewer.add_image(levels, **layer_options))
+        layers = [self._viewer.add_layer(Layer.create(*layer)) for layer in opened]
+        if _archive_level(layers[0]):
+            self.layer.choose_new(layers[0])
         return True
 
     def _change_layout(self) -> None:

@@ -12,6 +12,7 @@ from ...volume import VolumeData
 
 UNSAVED = "SAVED_LAYER"
 """Stands in a command for a layer that has no file."""
+_REPEATED_OPTIONS = ("channel", "check_all", "imod_rows")
 
 
 def command_line(command: str, *paths: Any, **options: Any) -> str:
@@ -35,9 +36,11 @@ def layout_options(data: VolumeData) -> dict[str, Any]:
 
 def reading_options(data: VolumeData) -> dict[str, Any]:
     """Return the options that make a command open a volume's file as it was opened here."""
+    opened_with = data.opening.options if data.opening else {}
     return {
         "voxel_size": data.voxel_size,
-        "keep_colour": data.source.is_colour,
+        "keep_colour": data.is_rgb,
+        **{name: value for name, value in opened_with.items() if name in _REPEATED_OPTIONS},
         **_changed_style_options(data),
         **layout_options(data),
     }

@@ -1,6 +1,7 @@
 from ._contents import LayerContents
 from ._layers import (
     LayerData,
+    all_layers,
     display_levels,
     label_levels,
     layer_data,
@@ -8,7 +9,7 @@ from ._layers import (
     replace_levels,
     size_options,
 )
-from ._opening import ask_and_open, open_layer, run_and_wait
+from ._opening import ask_and_open, open_layers, run_and_wait
 from ._placement import move_corner, placed_like, view_corners
 from ._safe_removal import WidgetLayers, make_removal_safe
 
@@ -16,13 +17,14 @@ __all__ = [
     "LayerContents",
     "LayerData",
     "WidgetLayers",
+    "all_layers",
     "ask_and_open",
     "display_levels",
     "label_levels",
     "layer_data",
     "make_removal_safe",
     "move_corner",
-    "open_layer",
+    "open_layers",
     "opened_data",
     "placed_like",
     "replace_levels",

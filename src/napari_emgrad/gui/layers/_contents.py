@@ -4,8 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..._units import VoxelSize, to_nanometres
 from ...volume import VolumeData, as_volume_data
+from ._layers import shown_position
+
+_POSITION_DIGITS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,7 @@ class LayerContents:
         return self.data[0] if self.state.get("multiscale") else self.data
 
     def volume_data(self) -> VolumeData:
-        """Return the layer as a volume, with the layer's name and its scale as the voxel size."""
+        """Return the layer as a volume, with the layer's name, scale and translation."""
         array = self.finest_level
         colour_axis = "c" if self.state.get("rgb") else ""
         spatial_count = len(array.shape) - len(colour_axis)
@@ -38,7 +43,17 @@ class LayerContents:
             data,
             name=self.state.get("name") or data.name,
             voxel_size=self._voxel_size(spatial_count) or data.voxel_size,
+            offset=self._offset(data),
         )
+
+    def _offset(self, data: VolumeData) -> tuple[float, float, float]:
+        """Return the volume's offset, with what the layer has been moved by."""
+        if "translate" not in self.state or "scale" not in self.state:
+            return data.offset
+        voxels = np.divide(self.state["translate"], self.state["scale"])[-3:]
+        moved = np.pad(voxels, (3 - len(voxels), 0)) - shown_position(data)
+        z, y, x = (data.offset + moved.round(_POSITION_DIGITS)).tolist()
+        return z, y, x
 
     def _voxel_size(self, axis_count: int) -> VoxelSize | None:
         """Return the scale in nanometres, which is also what a scale without a unit is taken in."""

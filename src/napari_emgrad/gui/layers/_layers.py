@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...archive import contrast_limits_of
-from ...volume import LazyArray, VolumeData, as_dask, overview
+from ...volume import Channel, LazyArray, VolumeData, as_dask, overview, split_channels
 from ._placement import translation_to
 from ._progressive import hand_over, progressive
 
@@ -18,22 +18,59 @@ _LONGEST_TEXTURE_SIDE = 2048
 _MOST_TEXTURE_VOXELS = 2**25
 # The canvas works in float32, which cannot tell pixels apart much further out.
 _FARTHEST_ORIGIN = 2**19
+_CHANNEL_COLORMAPS = ("magenta", "green", "cyan", "yellow", "red", "blue")
+
+
+def all_layers(data: VolumeData) -> list[LayerData]:
+    """Make a layer of each channel of a volume, and of each label image that is stored with it."""
+    layers = []
+    for index, part in enumerate(split_channels(data)):
+        if part.holds_labels:
+            layers.append(_labels_layer(part))
+            continue
+        levels, options, kind = layer_data(part)
+        if data.channels:
+            options |= {"blending": "additive", "colormap": _colormap(data.channels[index], index)}
+        layers.append((levels, options, kind))
+    return layers + [_labels_layer(labels) for labels in data.label_images]
 
 
 def layer_data(data: VolumeData) -> LayerData:
-    """Make an image layer of a volume. Call it off the GUI thread, as it reads a sample."""
+    """Make an image layer of a volume, or of its first channel.
+
+    Call it off the GUI thread, as it reads a sample.
+    """
+    data = split_channels(data)[0]
     options: dict[str, Any] = {
-        "name": data.name,
         "multiscale": True,
         "rgb": data.source.is_colour,
-        "cache": False,  # We keep a bounded one, and napari's would hold half-loaded views.
         "contrast_limits": contrast_limits_of(data),
+    }
+    return display_levels(data), options | _shared_options(data), "image"
+
+
+def _labels_layer(data: VolumeData) -> LayerData:
+    levels = label_levels(data)
+    return levels, {"multiscale": isinstance(levels, list)} | _shared_options(data), "labels"
+
+
+def _shared_options(data: VolumeData) -> dict[str, Any]:
+    channel = data.chosen_channel
+    options: dict[str, Any] = {
+        "name": f"{data.name} {channel.name}" if channel else data.name,
+        "cache": False,  # We keep a bounded one, and napari's would hold half-loaded views.
         "axis_labels": ("z", "y", "x"),
     }
-    origin = _wrapped_near_zero(data.origin)
-    if origin.any():
-        options["translate"] = tuple(origin * (data.voxel_size or 1))
-    return display_levels(data), options | size_options(data), "image"
+    position = shown_position(data)
+    if position.any():
+        options["translate"] = tuple(position * (data.voxel_size or 1))
+    return options | size_options(data)
+
+
+def _colormap(channel: Channel, index: int) -> str:
+    if channel.colour:
+        return f"#{channel.colour.lower()}"  # napari fades from black to it.
+    return _CHANNEL_COLORMAPS[index % len(_CHANNEL_COLORMAPS)]
 
 
 def display_levels(data: VolumeData) -> list[Any]:
@@ -41,7 +78,7 @@ def display_levels(data: VolumeData) -> list[Any]:
     sources = [level.source for level in data.levels]
     coarsest = sources[-1].shape[:3]
     if max(coarsest) > _LONGEST_TEXTURE_SIDE or prod(coarsest) > _MOST_TEXTURE_VOXELS:
-        sources.append(overview(sources[-1]))
+        sources.append(overview(sources[-1], data.holds_labels))
     return [as_dask(source, data) for source in progressive(sources)]
 
 
@@ -97,6 +134,9 @@ def _replace_layer(viewer: Any, layer: Any, levels: list[Any], **options: Any) -
     return new_layer
 
 
-def _wrapped_near_zero(origin: tuple[int, ...]) -> np.ndarray:
-    """Leave an origin that the canvas can draw as it is, and wrap any other into that range."""
-    return np.add(origin, _FARTHEST_ORIGIN) % (2 * _FARTHEST_ORIGIN) - _FARTHEST_ORIGIN
+def shown_position(data: VolumeData) -> np.ndarray:
+    """Leave a position that the canvas can draw as it is, and wrap any other into that range."""
+    position = np.array(data.position)
+    return position - 2 * _FARTHEST_ORIGIN * (
+        (position + _FARTHEST_ORIGIN) // (2 * _FARTHEST_ORIGIN)
+    )

@@ -1,23 +1,17 @@
-"""Opens a path as a layer, and asks for its tile layout where that is needed."""
+"""Opens a path as layers, and asks for its tile layout where that is needed."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar
 
-from ..._errors import EmgradError, SizesDifferError
+from ..._errors import EmgradError
 from ..._open import open_quietly
-from ...formats import scans_data
 from ...jobs import Progress
 from ...layouts import LayoutOptions, NeedsOptions
 from ...volume import VolumeData, as_volume_data
 from ..common import notifications, notify_warning, on_gui_thread
-from ._layers import LayerData, layer_data
+from ._layers import LayerData, all_layers
 
 Result = TypeVar("Result")
-_PADDED_NOTE = (
-    "The slices differ in size, and are padded. To align them, see Section alignment or Pin-hole "
-    "alignment under Plugins > EM Gradient."
-)
 
 
 def run_and_wait(title: str, work: Callable[[Progress], Result]) -> Result:
@@ -29,19 +23,19 @@ def run_and_wait(title: str, work: Callable[[Progress], Result]) -> Result:
     return run_modally(title, work)
 
 
-def open_layer(path: str | list[str]) -> LayerData:
+def open_layers(path: str | list[str]) -> list[LayerData]:
     """Open a volume. If its files do not say where its tiles lie, ask the user."""
     try:
         return _open_with_layout(path, {})
     except NeedsOptions as error:
         if on_gui_thread() and isinstance(path, str):
-            layer = ask_and_open(path, LayoutOptions(), str(error))
-            if layer is not None:
-                return layer
+            layers = ask_and_open(path, LayoutOptions(), str(error))
+            if layers is not None:
+                return layers
         raise
 
 
-def ask_and_open(path: str, options: LayoutOptions, message: str = "") -> LayerData | None:
+def ask_and_open(path: str, options: LayoutOptions, message: str = "") -> list[LayerData] | None:
     """Open an archive with the layout that the user gives, or return None if they cancel.
 
     The dialog starts with `path` and `options`, and comes back with each error.
@@ -60,20 +54,12 @@ def ask_and_open(path: str, options: LayoutOptions, message: str = "") -> LayerD
         dialog.deleteLater()
 
 
-def _open_with_layout(path: str | list[str], layout: dict[str, Any]) -> LayerData:
-    def work(_: Progress) -> tuple[VolumeData, LayerData]:
-        data = _open_volume_or_scans(path, layout)
-        return data, layer_data(data)
+def _open_with_layout(path: str | list[str], layout: dict[str, Any]) -> list[LayerData]:
+    def work(_: Progress) -> tuple[VolumeData, list[LayerData]]:
+        data = as_volume_data(open_quietly(path, sink=notifications(), **layout))
+        return data, all_layers(data)
 
-    data, layer = run_and_wait("Opening", work)
+    data, layers = run_and_wait("Opening", work)
     for note in data.notes:
         notify_warning(f"{data.name}: {note}")
-    return layer
-
-
-def _open_volume_or_scans(path: str | list[str], layout: dict[str, Any]) -> VolumeData:
-    try:
-        return as_volume_data(open_quietly(path, sink=notifications(), **layout))
-    except SizesDifferError:
-        data = scans_data(path)
-        return replace(data, notes=(_PADDED_NOTE, *data.notes))
+    return layers

@@ -7,6 +7,7 @@ import numpy as np
 from napari.layers import Image, Points
 
 from ...alignment import Outcome
+from ...volume import pick_channel
 from ...warping import overlay_data, partner_data
 from ..layers import LayerData, WidgetLayers, layer_data
 
@@ -36,10 +37,13 @@ def result_layers(outcome: Outcome) -> dict[str, LayerData]:
     alignment = outcome.alignment
     partners = {z: alignment.partner_of(z) for z in range(len(alignment.sections))}
     known = {z: partner for z, partner in partners.items() if partner is not None}
+    data = outcome.data
+    if data.channels and (matched := outcome.series.data.chosen_channel):
+        data = pick_channel(data, matched.name)
     return {
-        ALIGNED: layer_data(outcome.data),
-        _PARTNER: layer_data(partner_data(outcome.data, known)),
-        OVERLAY: layer_data(overlay_data(outcome.data, known)),
+        ALIGNED: layer_data(data),
+        _PARTNER: layer_data(partner_data(data, known)),
+        OVERLAY: layer_data(overlay_data(data, known)),
     }
 
 

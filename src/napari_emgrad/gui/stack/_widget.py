@@ -14,7 +14,7 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
 from ..._defaults import STACK_MODEL, STACK_MODEL_HELP, STACK_MODELS
-from ..._open import open_series
+from ..._open import open_series, with_all_channels
 from ...alignment import (
     Alignment,
     Edit,
@@ -209,7 +209,10 @@ class StackWidget(Container):
             return
 
         def work(progress: Progress) -> _Shown:
-            series = open_series(Volume(contents.volume_data()))
+            data = contents.volume_data()
+            whole = with_all_channels(data)
+            chosen = data.chosen_channel if whole.channels else None
+            series = open_series(whole, channel=chosen.name if chosen else None)
             job = Job(progress=progress)
             outcome = Outcome.find(series, model, folder, job, overwrite=overwrite)
             return outcome, result_layers(outcome)
