@@ -63,7 +63,7 @@ class HolesError(EmgradError):
 
 
 class SizesDifferError(EmgradError):
-    """Slices are not of one size. A viewer can still show them as scans."""
+    """Slices are not of one size. As scans, they can still be viewed and aligned."""
 
 
 class SeveralPicturesError(EmgradError):

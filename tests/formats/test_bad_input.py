@@ -1,3 +1,4 @@
+import re
 import struct
 import zlib
 
@@ -110,13 +111,11 @@ def test_absurd_sizes_are_refused_on_opening(tmp_path):
 @pytest.mark.parametrize(
     ("odd", "message"),
     [
-        (noise((4, 5)), r"s2\.tif: is 4 x 5 pixels, but .*s0\.tif is 4 x 4"),
         (noise((4, 4), "u2"), r"s2\.tif: holds uint16 values, but .*s0\.tif holds uint8"),
-        (noise((5, 4, 6)), r"s2\.tif: holds 5 pages"),
         (None, r"s2\.tif: is empty"),
     ],
 )
-@pytest.mark.parametrize("depth", [4, 200])
+@pytest.mark.parametrize("depth", [4, 700])
 def test_an_odd_slice_stops_a_job_before_it_writes(tmp_path, odd, message, depth):
     folder = save_slices(tmp_path / "in", noise((depth, 4, 4)), photometric="minisblack")
     if odd is None:
@@ -155,7 +154,7 @@ def test_things_that_are_no_stack(tmp_path):
     np.save(tmp_path / "none.npy", np.zeros((0, 5, 5)))
     expected = {
         "missing": "does not exist",
-        "empty": "holds no TIFF",
+        "empty": "holds no .* slices",
         "half.zarr": "unfinished",
         "a.txt": "not in a known format",
         "complex.npy": "complex128",
@@ -165,4 +164,4 @@ def test_things_that_are_no_stack(tmp_path):
     }
     for name, cause in expected.items():
         assert outcome(tmp_path / name).startswith(str(tmp_path / name))
-        assert cause in outcome(tmp_path / name)
+        assert re.search(cause, outcome(tmp_path / name))

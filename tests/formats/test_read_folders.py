@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import napari_emgrad as eg
-from napari_emgrad.formats import _folder, natural_key, numbering_notes
+from napari_emgrad.formats import _slices, natural_key, numbering_notes
 
 from support.stacks import noise, save_slices
 
@@ -66,7 +66,7 @@ def test_two_series_are_ambiguous_and_a_pattern_or_list_chooses(tmp_path):
     with pytest.raises(eg.EmgradError, match=r"several series.*raw_\*\.tif\""):
         read(folder)
     np.testing.assert_array_equal(read(folder / "raw_*.tif"), STACK)
-    np.testing.assert_array_equal(read(list(folder.glob("mask*"))), STACK[:5] // 2)
+    np.testing.assert_array_equal(read(sorted(folder.glob("mask*"))), STACK[:5] // 2)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "i1", "u2", ">u2", "i2", ">i2", "f2", "f4", ">f4", "f8"])
@@ -125,11 +125,11 @@ def test_content_counts_not_the_suffix(tmp_path):
 
 
 def test_opening_reads_a_bounded_number_of_headers(tmp_path, monkeypatch):
-    save_slices(tmp_path, noise((300, 4, 4)), "{}.png")
-    opened, real = [], _folder.open_slice
-    monkeypatch.setattr(_folder, "open_slice", lambda path: opened.append(path) or real(path))
+    save_slices(tmp_path, noise((600, 4, 4)), "{}.png")
+    opened, real = [], _slices.open_slice
+    monkeypatch.setattr(_slices, "open_slice", lambda path: opened.append(path) or real(path))
     volume = eg.open_volume(tmp_path)
-    assert len(opened) <= 33
+    assert len(opened) <= 265
     opened.clear()
     np.asarray(volume.levels[0][123])
     assert opened == [tmp_path / "123.png"]

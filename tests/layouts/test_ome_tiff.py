@@ -191,11 +191,11 @@ def test_a_pattern_opens_tiles_as_slices(tmp_path):
 @pytest.mark.parametrize("header_in", ["all", "one", "companion"])
 def test_one_header_may_describe_all_files(tmp_path, header_in):
     save_micro_manager(tmp_path, header_in)
-    with pytest.warns(eg.EmgradWarning, match="first channel of DAPI, GFP"):
-        volume = eg.open_volume(tmp_path)
+    volume = eg.open_volume(tmp_path)
+    assert volume.channel_names == ("DAPI", "GFP")
     assert as_volume_data(volume).format == "OME-TIFF tiles"
     assert volume.voxel_size == (5000, 2000, 2000)
-    np.testing.assert_array_equal(volume, TRUTH)
+    np.testing.assert_array_equal(volume, np.stack([TRUTH, 255 - TRUTH], axis=-1))
     assert_opens_as(tmp_path, 255 - TRUTH, channel="GFP")
     with pytest.raises(eg.EmgradError, match=r"no channel Cy5. Choose from DAPI, GFP"):
         eg.open_volume(tmp_path, channel="Cy5")

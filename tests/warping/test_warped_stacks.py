@@ -158,7 +158,7 @@ def test_scans_of_differing_sizes_keep_their_own_edges(tmp_path, given_as, chann
 
 
 def test_one_odd_size_among_many_slices_is_noticed(tmp_path):
-    for z in range(70):
+    for z in range(700):
         save(tmp_path / f"s{z}.tif", noise((33 if z == 1 else 32, 32)))
     for image in (tmp_path, eg.open_volume(tmp_path)):
         assert open_series(image).regions[:3, 1, 0].tolist() == [32, 33, 32]

@@ -156,7 +156,7 @@ def test_the_source_keeps_to_its_layers():
         ("volume/_source.py", "from .. import deflicker", "upwards"),
         ("volume/_source.py", "def late():\n    from ..archive import Archive", "upwards"),
         ("volume/_source.py", "importlib.import_module('..gui', __package__)", "upwards"),
-        ("_open.py", "import napari", "GUI library"),
+        ("_write.py", "import napari", "GUI library"),
         ("cli/_main.py", "from qtpy.QtCore import Qt", "GUI library"),
         ("cli/_main.py", "from ..jobs._job import Job", "past the face"),
         ("cli/_main.py", "from ..jobs import _job", "past the face"),

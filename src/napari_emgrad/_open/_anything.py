@@ -60,7 +60,8 @@ def open_quietly(
     channel = options.channel
     paths = (where,) if isinstance(where, str) and is_url(where) else tuple(absolute(where))
     first = paths[0]
-    opening = Opening(tuple(map(str, paths)), _chosen(file_options) | _chosen(options))
+    opening = Opening(tuple(map(str, paths)), {"keep_colour": keep_colour})
+    opening.options.update(_chosen(file_options) | _chosen(options))
     if labels is not None:
         opening.options["labels"] = labels
 

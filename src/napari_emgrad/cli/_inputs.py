@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any
 
 from .._defaults import LAYOUT_HELP
-from .._errors import WarningSink
+from .._errors import SizesDifferError, WarningSink
 from .._open import open_quietly, open_series, with_all_channels
 from ..archive import archive_behind
 from ..formats import Resume
@@ -49,8 +49,11 @@ def open_and_print_notes(path: str, options: Namespace, sink: WarningSink) -> Vo
 def open_series_from_flags(path: str, options: Namespace) -> Series:
     """Opens sections that are to be aligned, which may be scans of differing sizes."""
     sink = console_sink()
-    data = with_all_channels(with_checked_headers(open_from_flags(path, options, sink)), sink)
-    series = open_series(data, sink, options.channel if data.channels else None)
+    try:
+        data = with_all_channels(with_checked_headers(open_from_flags(path, options, sink)), sink)
+        series = open_series(data, sink, options.channel if data.channels else None)
+    except SizesDifferError:
+        series = Series.of_scans(path, options.voxel_size)
     print_notes(path, Volume(series.data))
     return series
 

@@ -21,6 +21,8 @@ from ._planes import OnePlane, PlaneStack, sample_indices
 _FILES_KEPT_OPEN = 32
 _PLANES_CHECKED = 8
 
+OpenFile = Callable[[Path], VolumeData]
+
 
 class _Summary(NamedTuple):
     """What is kept of a file's header. Those of a thousand slides would fill the memory."""
@@ -36,7 +38,7 @@ class _Summary(NamedTuple):
 class _Files:
     """The files of a stack, and which of them holds each slice."""
 
-    def __init__(self, paths: Sequence[Path], open_file: Callable[[Path], VolumeData]) -> None:
+    def __init__(self, paths: Sequence[Path], open_file: OpenFile) -> None:
         self._paths = paths
         self.open = lru_cache(_FILES_KEPT_OPEN)(open_file)
         self.summaries = [self._summarise(path) for path in paths]
@@ -92,7 +94,7 @@ def _levels_by_factor(data: VolumeData) -> dict[int, Source]:
 
 
 def join_files(
-    name: object, paths: Sequence[Path], open_file: Callable[[Path], VolumeData], keep_colour: bool
+    name: object, paths: Sequence[Path], open_file: OpenFile, keep_colour: bool
 ) -> VolumeData:
     """Read the header of every file, and stack them. The first gives the metadata."""
     files = _Files(paths, open_file)

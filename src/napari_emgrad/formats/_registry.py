@@ -165,7 +165,7 @@ FORMATS = (
     ),
     Format(
         name="slide",
-        label="whole-slide",
+        label="SVS/NDPI",
         endings=_SLIDE_SUFFIXES,
         detect=lambda path, start: (
             start.startswith(_TIFF_STARTS) and path.suffix.lower() in _SLIDE_SUFFIXES

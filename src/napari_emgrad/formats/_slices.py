@@ -1,7 +1,6 @@
 """Opens files as the slices of one stack. ``_folder.py`` finds them, and puts them in order."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +18,7 @@ from .._errors import (
 from .._units import format_shape
 from ..volume import Source, VolumeData
 from ._folder import is_one_series, numbering_notes
-from ._joined_files import join_files
+from ._joined_files import OpenFile, join_files
 from ._planes import PlaneStack, sample_indices
 from ._registry import (
     ANY_SLICE_FORMAT,
@@ -83,11 +82,9 @@ def open_slices(
     open_file = partial(open_by_itself, replace(options, keep_colour=True))
     # The files of a list may have any ending, and are then most likely to be TIFF.
     format = SERIES_FORMATS.get(paths[0].suffix.lower(), SERIES_FORMATS[".tif"])
-    data = None
     if format.read_slice and not options.check_all:
-        with suppress(SizesDifferError, SeveralPicturesError):
-            data = _open_plain_slices(name, paths, options)
-    if data is None or (len(paths) > 1 and open_file(paths[0]).stored_levels > 1):
+        data = _open_by_sample(name, paths, options, open_file)
+    else:
         data = join_files(name, paths, open_file, options.keep_colour)
     if data.source.shape[0] > len(paths) and not (were_listed or is_one_series(paths)):
         raise EmgradError(
@@ -99,6 +96,24 @@ def open_slices(
     return replace(
         data, format=f"{format.label} slices", inputs=tuple(paths), notes=(*notes, *data.notes)
     )
+
+
+def _open_by_sample(
+    name: object, paths: Sequence[Path], options: FileOptions, open_file: OpenFile
+) -> VolumeData:
+    """Read all headers only if a sample shows that the files are not plain slices."""
+    join = partial(join_files, name, paths, open_file, options.keep_colour)
+    try:
+        data = _open_plain_slices(name, paths, options)
+    except SeveralPicturesError:
+        return join()
+    except SizesDifferError:
+        try:
+            return join()
+        except EmgradError as error:  # They may still be viewed and aligned, as scans.
+            raise SizesDifferError(str(error)) from error
+    has_pyramids = len(paths) > 1 and open_file(paths[0]).stored_levels > 1
+    return join() if has_pyramids else data
 
 
 def _open_plain_slices(name: object, paths: Sequence[Path], options: FileOptions) -> VolumeData:
@@ -120,9 +135,7 @@ def _open_plain_slices(name: object, paths: Sequence[Path], options: FileOptions
     return VolumeData.of(source, **slice_details(paths[0]))
 
 
-def _pixel_size_notes(
-    paths: Sequence[Path], data: VolumeData, open_file: "partial[VolumeData]"
-) -> list[str]:
+def _pixel_size_notes(paths: Sequence[Path], data: VolumeData, open_file: OpenFile) -> list[str]:
     """Return a note if one of a few files has pixels of another size than the first."""
     if data.voxel_size is None:
         return []

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ..._errors import EmgradError
+from ..._errors import EmgradError, SizesDifferError
 from ..._open import open_quietly
+from ...formats import scans_data
 from ...jobs import Progress
 from ...layouts import LayoutOptions, NeedsOptions
 from ...volume import VolumeData, as_volume_data
@@ -56,10 +57,17 @@ def ask_and_open(path: str, options: LayoutOptions, message: str = "") -> list[L
 
 def _open_with_layout(path: str | list[str], layout: dict[str, Any]) -> list[LayerData]:
     def work(_: Progress) -> tuple[VolumeData, list[LayerData]]:
-        data = as_volume_data(open_quietly(path, sink=notifications(), **layout))
+        data = _open_volume_or_scans(path, layout)
         return data, all_layers(data)
 
     data, layers = run_and_wait("Opening", work)
     for note in data.notes:
         notify_warning(f"{data.name}: {note}")
     return layers
+
+
+def _open_volume_or_scans(path: str | list[str], layout: dict[str, Any]) -> VolumeData:
+    try:
+        return as_volume_data(open_quietly(path, sink=notifications(), **layout))
+    except SizesDifferError:  # Scans may also differ in type, and some may be damaged.
+        return scans_data(path)
