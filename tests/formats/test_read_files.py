@@ -98,16 +98,6 @@ def test_mrc(tmp_path, dtype):
     assert_reads(tmp_path / "a.MRC", stack, (30, 5, 4))
 
 
-@pytest.mark.parametrize(("flags", "dtype"), [(0, "u1"), (1, "i1")])
-def test_imod_says_whether_mrc_bytes_are_signed(tmp_path, flags, dtype):
-    stack = noise(STACK.shape, dtype)
-    mrcfile.write(tmp_path / "a.rec", stack.view("i1"))
-    with open(tmp_path / "a.rec", "r+b") as file:
-        file.seek(152)
-        file.write(np.array([1146047817, flags], "<i4").tobytes())
-    assert_reads(tmp_path / "a.rec", stack)
-
-
 @pytest.mark.parametrize("options", [{}, {"chunks": (2, 16, 16), "compression": "gzip"}])
 @pytest.mark.parametrize("dtype", ["u1", ">i2", "f4"])
 def test_hdf5(tmp_path, options, dtype):

@@ -19,7 +19,6 @@ from napari_emgrad.warping import (
     holds_alignment,
     save_alignment,
     warped_data,
-    write_imod,
 )
 
 from support import ROOT
@@ -289,16 +288,17 @@ def through_imod(line, point, size, new_size, y_sign):
     return moved + np.divide(new_size, 2) - 0.5
 
 
-@pytest.mark.parametrize("kind", ["scans", "mrc"])
+@pytest.mark.parametrize("kind", ["scans", "mrc", "mrc-imod"])
 def test_imod_transforms_take_a_point_to_the_volume_and_to_the_section_before(tmp_path, kind):
-    eg.write_volume(STACK, tmp_path / "in.mrc")
-    image = tmp_path / "in.mrc" if kind == "mrc" else source_of_kind(kind, tmp_path / "in")
-    y_sign = 1 if kind == "mrc" else -1  # IMOD turns other pictures over as it reads them.
+    if kind == "scans":
+        image = source_of_kind(kind, tmp_path / "in")
+    else:
+        image = tmp_path / "in.mrc"
+        eg.write_volume(STACK, image, format=kind)
+    y_sign = 1 if kind == "mrc" else -1  # IMOD has the top row of the others last.
     series, saved = saved_in(tmp_path / "out", image, linear())
-    write_imod(tmp_path / "mine.xg", series, saved)
-    assert (tmp_path / "mine.xg").read_text() == (tmp_path / "out/sections.xg").read_text()
 
-    to_volume = np.loadtxt(tmp_path / "mine.xg")
+    to_volume = np.loadtxt(tmp_path / "out/sections.xg")
     to_previous = np.loadtxt(tmp_path / "out/sections.xf")
     sizes = series.regions[:, 1]
     aligned = np.array([12.0, 31.0])
@@ -318,11 +318,3 @@ def test_an_edit_of_the_imod_files_is_kept(tmp_path):
     with pytest.warns(eg.EmgradWarning, match="sections-kept-1.xf"):
         save_alignment(tmp_path / "out", series, saved, Job())
     assert [path.read_text() for path in (tmp_path / "out").glob("*kept*")] == ["mine"]
-
-
-def test_imod_takes_only_linear_warps_and_its_own_endings(tmp_path):
-    series = open_series(STACK)
-    with pytest.raises(eg.EmgradError, match="cannot hold an elastic alignment"):
-        write_imod(tmp_path / "a.xg", series, elastic())
-    with pytest.raises(eg.EmgradError, match=r"end in \.xg"):
-        write_imod(tmp_path / "a.txt", series, linear())

@@ -1,34 +1,37 @@
-"""Reads one dataset of an HDF5 file."""
+"""Reads one image of an HDF5 file: a dataset, or the levels of BigDataViewer or Imaris."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import h5py
 
-from ..volume import ArraySource, Source, VolumeData, check_volume
-from ._header import choose_array, header_details, sizes_from_attributes
-from ._npy import open_raw
+from .._errors import EmgradError, UnknownFormatError
+from .._units import format_shape
+from ..volume import Channel, VolumeData, check_channel_count, find_axes, join_channels
+from ._bigdataviewer import is_bigdataviewer, read_bigdataviewer
+from ._hdf5_attributes import VELOX_IMAGE, axis_letters, channel_names, dataset_details
+from ._hdf5_dataset import open_dataset
+from ._header import choose_array
+from ._imaris import is_imaris, read_imaris
 from ._registry import OpenRequest
+
+# A window of each slice, as render names its tiles: ``raw/x200_y50_w100_h80``.
+_WINDOW = re.compile(r"(?P<dataset>.+)/x(?P<x>\d+)_y(?P<y>\d+)(_w(?P<w>\d+))?(_h(?P<h>\d+))?")
 
 
 def read_hdf5(request: OpenRequest) -> VolumeData:
-    """Open the dataset that the inner path names, or the only image below it."""
-    path = request.path
+    """Open the image that the inner path names, or the only one below it."""
+    path, inner = request.path, request.inner
     file = _open_without_lock(path)
-    dataset = _find_dataset(path / request.inner, file.get(request.inner or "/"))
-    details = header_details(sizes_from_attributes(dataset.attrs))
-    array = ArraySource(dataset, f"{path}{dataset.name}", _axis_letters(dataset))
-    check_volume(array)
-
-    # h5py reads on one thread only, so bypass it if the voxels lie in this file in plain order.
-    source: Source = array
-    is_in_this_file = dataset.file.filename == file.filename
-    offset = dataset.id.get_offset() if is_in_this_file else None
-    axis_positions = [array.axes[axis] for axis in "zyxc" if axis in array.axes]
-    if offset is not None and axis_positions == sorted(axis_positions):
-        source = open_raw(path, offset, array.shape, dataset.dtype)
-        file.close()
-    return VolumeData.of(source, format="HDF5", **details)
+    window = _WINDOW.fullmatch(inner)
+    if window and isinstance(file.get(window["dataset"]), h5py.Dataset):
+        return _read_window(path, file[window["dataset"]], window)
+    if is_bigdataviewer(file, inner):
+        return read_bigdataviewer(path, file, inner)
+    if is_imaris(file, inner):
+        return read_imaris(path, file, inner)
+    return _read_dataset(path, _find_dataset(path / inner, file.get(inner or "/")))
 
 
 def _open_without_lock(path: Path) -> h5py.File:
@@ -44,9 +47,11 @@ def _find_dataset(path: Path, node: Any) -> h5py.Dataset:
     if isinstance(node, h5py.Dataset):
         return node
     shapes: dict[str, tuple[int, ...]] = {}
+    is_velox = node is not None and all(name in node for name in ("Data", "Info", "Version"))
 
     def collect_shape(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf":
+        is_numeric = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf"
+        if is_numeric and (not is_velox or VELOX_IMAGE.fullmatch(item.name)):
             shapes[name] = item.shape or ()
 
     if node is not None:
@@ -55,6 +60,42 @@ def _find_dataset(path: Path, node: Any) -> h5py.Dataset:
     return node[name]
 
 
-def _axis_letters(dataset: h5py.Dataset) -> str | None:
-    letters = "".join(dimension.label.lower()[:1] or "?" for dimension in dataset.dims)
-    return letters if "y" in letters and "x" in letters else None
+def _read_dataset(path: Path, dataset: h5py.Dataset) -> VolumeData:
+    axes = axis_letters(dataset)
+    sizes = dict(zip(axes or "", dataset.shape or (), strict=False))
+    if sizes.get("t", 1) > 1 and sizes.get("z", 1) > 1:
+        raise UnknownFormatError(
+            f"{path}{dataset.name}: has both time and z. Save one time point by itself."
+        )
+    details = dataset_details(dataset, axes)
+
+    def read(channel: int | None) -> VolumeData:
+        source = open_dataset(path, dataset, axes, channel=channel)
+        return VolumeData.of(source, format="HDF5", **details)
+
+    names = channel_names(dataset, axes)
+    if names is None:
+        return read(None)
+    count = sizes["c"]
+    check_channel_count(path, count)
+    channels = [Channel(name) for name in names or [""] * count]
+    return join_channels([read(index) for index in range(count)], channels)
+
+
+def _read_window(path: Path, dataset: h5py.Dataset, window: re.Match[str]) -> VolumeData:
+    """Open a window for a tile. Without a width or a height, it reaches to the edge."""
+    name = f"{path}{dataset.name}"
+    axes = axis_letters(dataset)
+    positions = find_axes(name, dataset.shape, axes)
+    part = {}
+    for axis, length in (("y", window["h"]), ("x", window["w"])):
+        size = dataset.shape[positions[axis]]
+        start = int(window[axis])
+        stop = start + int(length) if length else size
+        if not start < stop <= size:
+            raise EmgradError(
+                f"{name}: has the shape {format_shape(dataset.shape)}, so it has no window from "
+                f"{axis} = {start} to {stop}. Correct the tile's address."
+            )
+        part[positions[axis]] = slice(start, stop)
+    return VolumeData.of(open_dataset(path, dataset, axes, part=part), format="HDF5")

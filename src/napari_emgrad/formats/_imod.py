@@ -15,6 +15,11 @@ from ..geometry import apply_matrix, compose, invert
 IMOD_ENDINGS = (".xf", ".xg")
 """The first maps each section to the one before, and the second to the aligned volume."""
 
+MRC_BOTTOM_FIRST = "MRC"
+"""The `format` of an open MRC file whose row 0 is the one that IMOD shows at the bottom."""
+MRC_TOP_FIRST = "top-down MRC"
+"""The `format` of one that is the same way up in IMOD as it is here."""
+
 
 class PlacedPicture(NamedTuple):
     """One section that goes into an aligned volume."""
@@ -26,13 +31,15 @@ class PlacedPicture(NamedTuple):
 
 
 def encode_imod(
-    placed: Mapping[int, PlacedPicture], count: int, centre: np.ndarray, *, y_sign: int = -1
+    placed: Mapping[int, PlacedPicture], count: int, centre: np.ndarray, format: str = ""
 ) -> dict[str, bytes]:
     """Return the file for each of the `IMOD_ENDINGS`. The volume has its `centre` in the frame.
 
-    Of the `count` sections, those that are not `placed` get the identity. IMOD's y runs against the
-    rows of a TIFF, PNG or JPEG. It runs with those of an MRC file, whose `y_sign` is 1.
+    Of the `count` sections, those that are not `placed` get the identity. `format` is that of the
+    sections' `VolumeData`.
     """
+    # IMOD's y points up. So it runs against our rows, unless those start at IMOD's bottom.
+    y_sign = 1 if format.removesuffix(" slices") == MRC_BOTTOM_FIRST else -1
     identity = _line(np.eye(2, 3), np.zeros(2), np.zeros(2), y_sign)
     to_previous = [identity] * count
     to_volume = [identity] * count

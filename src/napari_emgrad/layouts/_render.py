@@ -1,7 +1,9 @@
 """Tile specs of render, and of Rhoana: JSON with the files and transforms of each tile."""
 
 import os
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl
@@ -14,7 +16,7 @@ from ._parse import expecting, load_json, parse_number, parse_tile_size, read_st
 from ._paths import FileLocator
 from ._stacks import choose_channel
 from ._tile_list import LayoutOptions
-from ._tile_source import COMPUTED_MASK, file_of, is_url
+from ._tile_source import COMPUTED_MASK, file_of, is_url, open_tile, stamp_of
 
 Json = Mapping[str, Any]
 
@@ -22,6 +24,7 @@ _SIGNATURES = ('"mipmapLevels"', '"tileIdToSpecMap"', '"transformIdToSpecMap"', 
 _MOST_TRANSFORMS = 200
 _MOST_LEVELS = 20
 _LOADERS = (None, "IMAGEJ_DEFAULT", "IMAGEJ_DEFAULT_W_TIMEOUT", "IMAGEJ_TIFF_STACK", "H5_SLICE")
+_LEVEL_IN_DATASET = re.compile(r"(?<=mipmap\.)\d+")
 
 
 def _claims(path: Path) -> bool:
@@ -70,6 +73,7 @@ class _SpecReader:
         self._tiles: list[TileSpec] = []
         self._notes: list[str] = []
         self._pixel_size: float | None = None
+        self._has_looked_into_hdf5 = False
 
     def result(self) -> ParsedLayout:
         notes = list(dict.fromkeys(self._notes))
@@ -94,6 +98,8 @@ class _SpecReader:
         finest = next(present, min(images))
         if finest > 0:
             self._notes.append("Where a tile's level 0 is absent, a coarser one is enlarged.")
+        if levels[finest].get("imageLoaderType") == "H5_SLICE":
+            self._note_signed_hdf5(images[finest])
         mask = self._choose_mask(levels, finest, path, where)
 
         factor = 2**finest
@@ -114,6 +120,15 @@ class _SpecReader:
         self._tiles.append(
             TileSpec(images[finest], section, matrix, where, size, mask, distortion, mipmaps)
         )
+
+    def _note_signed_hdf5(self, name: str) -> None:
+        """render takes int16 in HDF5 for raw FIB-SEM signal. The first tile speaks for all."""
+        if self._has_looked_into_hdf5 or is_url(name):
+            return
+        self._has_looked_into_hdf5 = True
+        with suppress(EmgradError):  # A tile that cannot be read is reported with the others.
+            if open_tile(Path(), name, stamp_of(Path(), name)).dtype == "int16":
+                self._notes.append("The int16 tiles are as stored. render inverts them.")
 
     def _choose_channel(self, tile: Json, where: str) -> Json:
         """Return the part of a tile spec that names its files."""
@@ -151,12 +166,24 @@ class _SpecReader:
             url, _, query_text = url.partition("?")
             query = dict(parse_qsl(query_text))
             file = self._locator.find(url, path.parent)
-            return f"{file}/{query['dataSet'].strip('/')}#{int(query.get('z', 0))}"
+            dataset = query["dataSet"].strip("/")
+            return f"{file}/{dataset}{_window(query, where)}#{int(query.get('z', 0))}"
         file = self._locator.find(url, path.parent)
         if loader == "IMAGEJ_TIFF_STACK":
             plane = int(urls[f"{kind}SliceNumber"]) - 1  # ImageJ counts from 1
             return f"{file}#{plane}"
         return file
+
+
+def _window(query: Mapping[str, str], where: str) -> str:
+    """Return the end of a path inside an HDF5 file that crops it as the query does, if it does."""
+    given = {name: int(query[name]) for name in "xywh" if name in query}
+    if not given:
+        return ""
+    if min(given.values()) < 0:
+        raise EmgradError(f"{where}: its window has a negative x, y, w or h. Correct it.")
+    window = {"x": 0, "y": 0} | given
+    return "/" + "_".join(f"{name}{value}" for name, value in window.items())
 
 
 def _mipmap_levels(tile: Json, channel: Json, where: str) -> dict[int, Json]:
@@ -172,13 +199,33 @@ def _mipmap_levels(tile: Json, channel: Json, where: str) -> dict[int, Json]:
 
 def _levels_from_builder(builder: Json, level_0: Json) -> dict[int, Json]:
     """Return the levels whose paths a ``mipmapPathBuilder`` derives from that of level 0."""
-    root = builder["rootPath"].rstrip("/")
     url = level_0["imageUrl"]
+    levels = range(1, min(int(builder["numberOfLevels"]), _MOST_LEVELS) + 1)
+    if pattern := builder.get("imageMipmapPatternString"):
+        return _levels_from_pattern(pattern, level_0, levels)
+    root = builder["rootPath"].rstrip("/")
     without_scheme = (url.partition(":")[2] or url).lstrip("/")
-    count = min(int(builder["numberOfLevels"]), _MOST_LEVELS)
     return {
         level: {"imageUrl": f"{root}/{level}/{without_scheme}.{builder['extension']}"}
-        for level in range(1, count + 1)
+        for level in levels
+    }
+
+
+def _levels_from_pattern(pattern: str, level_0: Json, levels: range) -> dict[int, Json]:
+    """Return the levels of an ``imageMipmapPatternString``, which says where a URL has its level.
+
+    Running a stranger's regular expression can take for ever, so we know only the usual one, which
+    ends a dataset's name with ``mipmap.0``. Otherwise the levels are computed from level 0.
+    """
+    *before, after = _LEVEL_IN_DATASET.split(level_0["imageUrl"])
+    if r"mipmap\.)\d+(" not in pattern or len(before) != 1:
+        return {}
+    return {
+        level: {
+            "imageUrl": f"{before[0]}{level}{after}",
+            "imageLoaderType": level_0.get("imageLoaderType"),
+        }
+        for level in levels
     }
 
 

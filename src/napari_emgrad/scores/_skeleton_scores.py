@@ -4,6 +4,7 @@ A *gap* is a connected stretch of a skeleton that lies on the background. A *run
 edges that one label has in one skeleton.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -12,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import EmgradError
-from .._units import parse_voxel_size
+from .._errors import EmgradError, EmgradWarning
+from .._units import parse_voxel_size, to_nanometres
 from ..critical import LabelPair, number_cells, warn_of_probabilities
 from ..formats import staying_unchanged
 from ..jobs import Job, Progress
@@ -21,9 +22,11 @@ from ..kernels.runs import connected_sets
 from ..volume import Source
 from ._sampling import labels_at, lay_into_volume, report_nodes_on_background
 from ._skeletons import Skeletons
+from ._swc import AssumedUnits
 
 EDGE_CLASSES = ("correct", "omitted", "split", "merged")
 _CORRECT, _OMITTED, _SPLIT, _MERGED = range(len(EDGE_CLASSES))
+_SHARE_THAT_FITS = 0.9
 
 
 @dataclass(frozen=True)
@@ -139,6 +142,8 @@ def score_skeletons(
     size = pair.volumes[1].voxel_size if voxel_size is None else parse_voxel_size(voxel_size)
 
     units = skeletons.units
+    if isinstance(units, AssumedUnits) and size:
+        _warn_if_micrometres_fit(skeletons.points, pair.shape, size)
     skeletons = lay_into_volume(skeletons, pair.shape, size)
     with staying_unchanged(*pair.volumes):
         labels = _renumber(labels_at(_objects_of_prediction(pair, job), skeletons.points, job))
@@ -157,6 +162,21 @@ def score_skeletons(
         segments=segments,
         classes=np.array(EDGE_CLASSES)[classes],
     )
+
+
+def _warn_if_micrometres_fit(
+    points: np.ndarray, shape: Sequence[int], size: Sequence[float]
+) -> None:
+    """Say that voxels were assumed, unless the standard's unit is the same or cannot be meant."""
+    in_voxels = np.rint(points * to_nanometres(1, "um") / size)
+    is_inside = ((in_voxels >= 0) & (in_voxels < shape)).all(axis=1)
+    if is_inside.mean() >= _SHARE_THAT_FITS and not np.array_equal(in_voxels, np.rint(points)):
+        warnings.warn(
+            "The skeletons were taken to be in voxels, but they would also fit the volume in "
+            "micrometres, as the SWC standard has them. Choose with --units (units= in read_swc).",
+            EmgradWarning,
+            stacklevel=3,
+        )
 
 
 def check_counts(min_nodes: int, max_gap: int | None) -> None:

@@ -5,6 +5,7 @@ radius, and the id of its parent. The parent of a root is negative, or sometimes
 """
 
 import re
+import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -14,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._defaults import SWC_UNITS
-from .._errors import EmgradError, reading
-from .._units import format_bytes
+from .._errors import EmgradError, EmgradWarning, reading
+from .._units import format_bytes, to_nanometres
 from ..formats import Numbers, PathLike, absolute, decode, natural_key
 from ..kernels.runs import spanning_edges
 from ._skeletons import Skeletons, Tree
@@ -30,8 +31,19 @@ _PARENT = 6
 
 _NAMED_AXES = re.compile(r"\btype\W+([xyz])\W+([xyz])\W+([xyz])\W", re.IGNORECASE)
 _OFFSET = re.compile(r"#\s*OFFSET\b[\s:=]*(.*)", re.IGNORECASE)
+_UNIT = re.compile(
+    r"^#.*?\bunits?\b[\s\"':=\d.]*(?:in )?([^\W\d]{2,})", re.IGNORECASE | re.MULTILINE
+)
+_SEARCHED_FOR_UNIT = 4000  # characters at the start of a file
 _STARTS_A_NUMBER = re.compile(r"[\"']?[-+]?\d")
 _INVISIBLE = " \t\ufeff\x1a\xa0"  # with a byte-order mark, and the end-of-file mark of DOS
+
+
+class AssumedUnits(str):
+    """Units that nobody has chosen. They equal the plain text, but warnings can tell them apart."""
+
+
+_DEFAULT_UNITS = AssumedUnits(SWC_UNITS[0])
 
 
 def is_swc(path: PathLike) -> bool:
@@ -47,7 +59,7 @@ def read_swc(
     path: PathLike,
     *,
     axes: str | None = None,
-    units: str = SWC_UNITS[0],
+    units: str = _DEFAULT_UNITS,
     offset: Sequence[float] | str = (0, 0, 0),
 ) -> Skeletons:
     r"""Read traced skeletons, one from each SWC file, for `score_skeletons`.
@@ -62,7 +74,8 @@ def read_swc(
         The order of the three coordinate columns, such as ``"zyx"``. By default it is the one
         that a header line names, or else ``"xyz"``.
     units : {"voxel", "nm", "um"}, default "voxel"
-        The units of the coordinates.
+        The units of the coordinates. The SWC standard has micrometres, so if you leave this out,
+        you are warned where those would fit the volume too, or where a file names a unit.
     offset : (z, y, x), default (0, 0, 0)
         Where the volume's first voxel lies, in those units. It is subtracted from the nodes.
 
@@ -88,15 +101,31 @@ def read_swc(
     place = absolute(path)[0]
     is_zip = place.suffix.lower() == ".zip"
     trees = {}
+    named_unit = None
     with reading(place):
         files = _files_in_zip(place) if is_zip and not place.is_dir() else _files_on_disk(place)
         for file in files:
-            points, edges = _parse_tree(decode(file.content), file.path, axes)
+            text = decode(file.content)
+            named_unit = named_unit or _unit_named_in(text)
+            points, edges = _parse_tree(text, file.path, axes)
             name = file.name[: -len(_SUFFIX)] if _is_swc_name(file.name) else file.name
             trees[name] = (points - corner, edges)
     if not trees:
         raise EmgradError(f"{place}: holds no SWC file. Check the path.")
+    if named_unit and isinstance(units, AssumedUnits):
+        warnings.warn(
+            f"{place}: a comment gives the unit as {named_unit}, but the coordinates were taken to "
+            "be in voxels. Choose with --units (units= in read_swc).",
+            EmgradWarning,
+            stacklevel=2,
+        )
     return Skeletons.of(trees, units)
+
+
+def _unit_named_in(text: str) -> str | None:
+    """Return the unit of length that a comment such as ``# Units: um`` names."""
+    words = _UNIT.findall(text[:_SEARCHED_FOR_UNIT])
+    return next((word for word in words if to_nanometres(1, word)), None)
 
 
 class _File(NamedTuple):

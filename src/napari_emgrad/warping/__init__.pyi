@@ -1,6 +1,5 @@
 from ._compare import overlay_data, partner_data
 from ._folder import check_alignment_folder, holds_alignment, save_alignment, state_path
-from ._imod import write_imod
 from ._reopen import reopen_alignment
 from ._series import Series
 from ._stored import SavedAlignment
@@ -17,5 +16,4 @@ __all__ = [
     "save_alignment",
     "state_path",
     "warped_data",
-    "write_imod",
 ]
