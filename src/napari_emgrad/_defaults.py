@@ -157,3 +157,10 @@ SIMULATION: dict[str, Any] = {
 
 MAX_SECTIONS = 1_000_000
 MAX_SIDE = 2**24
+
+
+class AssumedUnits(str):
+    """Units that nobody has chosen. They equal the plain text, but warnings can tell them apart."""
+
+
+SWC_UNIT = AssumedUnits(SWC_UNITS[0])

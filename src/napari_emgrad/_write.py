@@ -11,6 +11,7 @@ from ._units import parse_voxel_size
 from .archive import listed_channels
 from .formats import (
     ANY_OUTPUT_ENDING,
+    MRC_TOP_FIRST,
     OUTPUT_FORMATS,
     TILE_LIST,
     Format,
@@ -131,6 +132,8 @@ def plan_output(
     output = absolute([path])[0]
     if format is None:
         format = _format_by_ending(output, ends_in_slash=str(path).endswith(("/", os.sep)))
+        if format == "mrc" and data.format.removesuffix(" slices") == MRC_TOP_FIRST:
+            format = "mrc-imod"  # so that it looks in IMOD as its source did
     if format is None or is_unfinished(output):
         raise EmgradError(
             f"{output}: its ending names no output format. Use {ANY_OUTPUT_ENDING}, "

@@ -87,6 +87,8 @@ contributions:
         - "*.h5"
         - "*.hdf5"
         - "*.hdf"
+        - "*.ims"
+        - "*.emd"
         - "*.npy"
         - "*.zarr"
         - "*.n5"

@@ -4,7 +4,7 @@ import json
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from .._defaults import SKELETON_HELP, SWC_UNITS
+from .._defaults import SKELETON_HELP, SWC_UNIT, SWC_UNITS
 from ._command import Command
 from ._console import say, show_progress, warnings_as_notes
 from ._flags import (
@@ -53,7 +53,7 @@ def _add_skeleton_flags(parser: ArgumentParser) -> None:
     group.add_argument(
         "--units",
         choices=SWC_UNITS,
-        default=SWC_UNITS[0],
+        default=SWC_UNIT,
         help=with_default(SKELETON_HELP["units"]),
     )
     group.add_argument(

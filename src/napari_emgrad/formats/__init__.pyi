@@ -5,7 +5,7 @@ from ._durable import write_atomically
 from ._edits import checksum_of, keep_copy
 from ._folder import find_series, natural_key, naturally, numbering_notes
 from ._header import THICKNESS_NOTE, encode_record, make_record
-from ._imod import IMOD_ENDINGS, PlacedPicture, encode_imod
+from ._imod import IMOD_ENDINGS, MRC_TOP_FIRST, PlacedPicture, encode_imod
 from ._ome_xml import OmeImage, read_ome_images
 from ._picture import Jpeg
 from ._planes import OnePlane, is_grey, looks_grey, opaque, sample_indices
@@ -56,6 +56,7 @@ __all__ = [
     "IMOD_ENDINGS",
     "LARGEST_TABLE_BYTES",
     "MRC_SUFFIXES",
+    "MRC_TOP_FIRST",
     "OUTPUT_FORMATS",
     "PARTIAL_SUFFIX",
     "SCANS_FORMAT",

@@ -19,7 +19,7 @@ TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 MRC_SUFFIXES = (".mrc", ".mrcs", ".rec", ".st", ".ali")
 _SLIDE_SUFFIXES = (".svs", ".ndpi")
 _DM_SUFFIXES = (".dm3", ".dm4")
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf")
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".ims", ".emd")
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 """A folder that holds one of these files is a Zarr store."""

@@ -93,9 +93,9 @@ def open_slices(
         )
     notes = [] if options.keep_order and were_listed else numbering_notes(paths)
     notes += _pixel_size_notes(paths, data, open_file)
-    return replace(
-        data, format=f"{format.label} slices", inputs=tuple(paths), notes=(*notes, *data.notes)
-    )
+    # An MRC file's own format also says which way up its rows are.
+    label = format.label if format.read_slice else open_file(paths[0]).format
+    return replace(data, format=f"{label} slices", inputs=tuple(paths), notes=(*notes, *data.notes))
 
 
 def _open_by_sample(

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._defaults import AssumedUnits
 from .._errors import EmgradError, EmgradWarning
 from .._units import parse_voxel_size, to_nanometres
 from ..critical import LabelPair, number_cells, warn_of_probabilities
@@ -22,7 +23,6 @@ from ..kernels.runs import connected_sets
 from ..volume import Source
 from ._sampling import labels_at, lay_into_volume, report_nodes_on_background
 from ._skeletons import Skeletons
-from ._swc import AssumedUnits
 
 EDGE_CLASSES = ("correct", "omitted", "split", "merged")
 _CORRECT, _OMITTED, _SPLIT, _MERGED = range(len(EDGE_CLASSES))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._defaults import SWC_UNITS
+from .._defaults import SWC_UNIT, SWC_UNITS, AssumedUnits
 from .._errors import EmgradError, EmgradWarning, reading
 from .._units import format_bytes, to_nanometres
 from ..formats import Numbers, PathLike, absolute, decode, natural_key
@@ -39,13 +39,6 @@ _STARTS_A_NUMBER = re.compile(r"[\"']?[-+]?\d")
 _INVISIBLE = " \t\ufeff\x1a\xa0"  # with a byte-order mark, and the end-of-file mark of DOS
 
 
-class AssumedUnits(str):
-    """Units that nobody has chosen. They equal the plain text, but warnings can tell them apart."""
-
-
-_DEFAULT_UNITS = AssumedUnits(SWC_UNITS[0])
-
-
 def is_swc(path: PathLike) -> bool:
     """Tell skeletons from an image, by the names of the files."""
     place = absolute(path)[0]
@@ -59,7 +52,7 @@ def read_swc(
     path: PathLike,
     *,
     axes: str | None = None,
-    units: str = _DEFAULT_UNITS,
+    units: str = SWC_UNIT,
     offset: Sequence[float] | str = (0, 0, 0),
 ) -> Skeletons:
     r"""Read traced skeletons, one from each SWC file, for `score_skeletons`.
