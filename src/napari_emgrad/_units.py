@@ -14,13 +14,14 @@ _MOST_LISTED = 20
 _LEAST_PLAUSIBLE_BYTES = 1000
 _LEAST_PLAUSIBLE_NANOMETRES = 0.02
 _BYTES = re.compile(r"(?P<number>\d{1,18}\.?\d*|\.\d+)\s*(?:(?P<prefix>[kmgt])(?P<binary>i?))?b?")
+_ESCAPE = re.compile(r"\\u([0-9a-fA-F]{4})")  # as ImageJ writes the signs for micro and angstrom
 _NANOMETRES = {
     unit: size
     for size, units in {
         1e-3: "pm picometer picometre",
         0.1: "a å angstrom ångström angstroem",
         1.0: "nm nanometer nanometre",
-        1e3: r"um µm μm \u00b5m micron micrometer micrometre",
+        1e3: "um µm μm micron micrometer micrometre",
         1e6: "mm millimeter millimetre",
         1e7: "cm centimeter centimetre",
         2.54e7: "in inch",
@@ -32,10 +33,11 @@ _NANOMETRES = {
 
 def to_nanometres(length: Any, unit: Any) -> float | None:
     """A length from a file's header, or None unless it is positive and in a known unit."""
-    factor = _NANOMETRES.get(str(unit).strip().lower().removesuffix("s"))
+    name = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), str(unit))
+    factor = _NANOMETRES.get(name.strip().lower().removesuffix("s"))
     try:
         size = float(length) * (factor or 0)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
     # Headers hold float32 or fractions; six digits drop the noise of the conversion.
     return float(f"{size:.6g}") if 0 < size < math.inf else None

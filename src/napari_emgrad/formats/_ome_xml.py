@@ -1,4 +1,4 @@
-"""What the header of an OME-TIFF says about its images: their stage positions and their pages.
+"""What the header of an OME-TIFF says about its images: their sizes, channels, places and pages.
 
 One header may describe the images of many files, or merely name the file that does.
 """
@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from math import isfinite, prod
 from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
 import numpy as np
+import tifffile
 
 from .._defaults import MAX_SECTIONS
 from .._errors import reading
 from .._units import to_nanometres
+from ..volume import Channel
+from ._header import AxisSizes
 from ._registry import TIFF_SUFFIXES
-from ._tiff import ome_root, ome_sizes, open_plain_tiff
 
 _LARGEST_COMPANION_BYTES = 10**9
 
@@ -52,6 +54,10 @@ class OmeImage:
     def files(self) -> set[Path]:
         return {file for file, _ in self.pages.values()}
 
+    def channels_in(self, path: Path) -> list[int]:
+        """Return the numbers of the channels that have pages in one file."""
+        return sorted({place[0] for place, (file, _) in self.pages.items() if file == path})
+
 
 def read_ome_images(path: Path) -> list[OmeImage]:
     """Return the images that a TIFF file's header describes. A plain TIFF has none."""
@@ -61,15 +67,64 @@ def read_ome_images(path: Path) -> list[OmeImage]:
         if pointer is not None:
             path = _beside(path, pointer.attrib["MetadataFile"])
             root = _header(path)
-        if root is None:
-            return []
-        names = {uuid.get("FileName") for uuid in root.iterfind(".//{*}TiffData/{*}UUID")}
-        is_alone = pointer is None and len(names) < 2
-        images = [
-            _image(element, path, is_alone, root.get("UUID"))
-            for element in root.iterfind("{*}Image")
-        ]
+        images = [] if root is None else images_of(root, path, is_companion=pointer is not None)
     return [image for image in images if image.pages]
+
+
+def images_of(root: Element, path: Path, is_companion: bool = False) -> list[OmeImage]:
+    """Return the images in the header of `path`. No file is opened."""
+    names = {uuid.get("FileName") for uuid in root.iterfind(".//{*}TiffData/{*}UUID")}
+    is_alone = not is_companion and len(names) < 2
+    return [_image(image, path, is_alone, root.get("UUID")) for image in root.iterfind("{*}Image")]
+
+
+def open_plain_tiff(path: Path) -> tifffile.TiffFile:
+    """Open a file without the others that its header names."""
+    return tifffile.TiffFile(path, is_ome=False, is_mmstack=False, is_ndtiff=False)
+
+
+def parse_xml(text: str) -> Element | None:
+    """Parse the XML in a header, or return None if that is not possible."""
+    if "<!ENTITY" in text:  # Expanding entities can take any amount of memory.
+        return None
+    try:
+        return fromstring(text)
+    except (ParseError, ValueError):
+        return None
+
+
+def ome_root(description: str) -> Element | None:
+    """Parse a description if it is an OME header."""
+    return parse_xml(description) if description.rstrip().endswith("OME>") else None
+
+
+def ome_sizes(image: Element) -> AxisSizes:
+    """Return the voxel size of an ``Image`` element."""
+    pixels = image.find("{*}Pixels")
+    attributes = {} if pixels is None else pixels.attrib
+    sizes = {}
+    for axis in "zyx":
+        key = f"PhysicalSize{axis.upper()}"
+        sizes[axis] = to_nanometres(attributes.get(key), attributes.get(f"{key}Unit", "µm"))
+    return sizes
+
+
+def ome_channels(image: Element) -> list[Channel]:
+    """Return the names and colours that an ``Image`` element gives."""
+    channels = []
+    for element in image.iterfind("{*}Pixels/{*}Channel"):
+        rgba = _number(element.get("Color", ""))  # four bytes, as a signed integer
+        colour = None if rgba is None else f"{int(rgba) % 2**32 >> 8:06X}"
+        channels.append(Channel(element.get("Name") or element.get("Fluor", ""), colour))
+    return channels
+
+
+def ome_translation(image: Element) -> dict[str, float]:
+    """Return where an ``Image`` element lies in nanometres, if it says so with a unit."""
+    position = _position(image)
+    if position is None or not position.has_unit:
+        return {}
+    return {"z": position.z or 0, "y": position.y, "x": position.x}
 
 
 def _header(path: Path) -> Element | None:
@@ -79,7 +134,7 @@ def _header(path: Path) -> Element | None:
     else:
         with path.open("rb") as file:
             text = file.read(_LARGEST_COMPANION_BYTES).decode(errors="replace")
-    return ome_root(text) if text.rstrip().endswith("OME>") else None
+    return ome_root(text)
 
 
 def _beside(path: Path, recorded: str) -> Path:

@@ -1,79 +1,74 @@
-"""Reads TIFF, BigTIFF, OME-TIFF and ImageJ TIFF, and writes one BigTIFF or a folder of slices.
+"""Reads TIFF, BigTIFF, OME-TIFF and ImageJ TIFF: finds the image in a file, and puts it together.
 
-A *series* is tifffile's word for the pages that form one image. The pixels of a single page are
-read by ``_tiff_page.py``. What is written is uncompressed, so blocks can be stored in any order.
+``_tiff_series.py`` sorts its pages, ``_tiff_page.py`` decodes one, ``_tiff_meaning.py`` makes a
+picture of that, and ``_tiff_header.py`` reads the rest.
 """
 
-from collections.abc import Callable
-from math import prod
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import tifffile
 
-from .._errors import EmgradError, damaged, reading
-from .._units import format_shape, to_nanometres
-from ..volume import ChannelStack, Level, RawArray, Source, VolumeData, find_axes
-from ._header import (
-    AxisSizes,
-    decode_record,
-    header_details,
-)
-from ._planes import PlaneStack, sample_indices
+from .._errors import EmgradError, SeveralPicturesError, damaged, reading
+from .._units import format_shape
+from ..volume import Channel, Source, VolumeData, join_channels
+from ._microscopes import data_bar_rows
+from ._ome_xml import images_of, open_plain_tiff
 from ._registry import OpenRequest
-from ._tiff_page import needs_no_decoding, page_source
+from ._slide_pages import is_slide, slide_data
+from ._tiff_header import TiffHeader
+from ._tiff_meaning import meaning_of, page_source
+from ._tiff_page import is_preview, require_all_pages
+from ._tiff_series import (
+    Planes,
+    own_ome_planes,
+    page_planes,
+    series_planes,
+    slice_source,
+    stored_levels,
+    with_appended_pages,
+)
 
-_PAGES_CHECKED_ON_OPENING = 3
 _SERIES_LISTED = 5
-_RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
-# Drawing programs stamp 72 or 300 dpi on everything; no microscope's pixels are that large.
-_PRINT_PIXEL_NANOMETRES = 2.54e7 / 600.5
-
-
-# Reading pixels
+_CHANNEL_FILES_NOTE = (
+    "The OME header says that the files hold different channels, but they are stacked as slices. "
+    "Open one of the files, which brings in the others as channels."
+)
 
 
 def read_tiff(request: OpenRequest) -> VolumeData:
     """Open a TIFF file as a stack. The inner path is the number of one of its images."""
     path = request.path
+    if request.by_itself:
+        with open_plain_tiff(path) as tiff:
+            if _may_name_other_files(path, tiff):
+                return _read_by_itself(request, tiff)
     with tifffile.TiffFile(path) as tiff:
-        images = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
-        if not images:
-            raise damaged(path, "holds no picture, it is truncated")
-        first = images[0]
-        is_one_block_of_pages = first.dataoffset is not None and first.shape != first.keyframe.shape
-        if not is_one_block_of_pages:
-            _require_all_pages(path, tiff)
-
-        number = _image_number(path, request.inner, len(images))
-        if len(images) > 1 and not request.inner:
-            levels = [Level(_stack_of_pictures(path, images, request.keep_colour))]
-        else:
-            levels = _stored_levels(path, images[number], request.keep_colour)
-        return VolumeData.of(
-            levels, format=_flavour(tiff), inputs=_files_of(first), **_details(tiff, number)
-        )
+        _require_a_page(path, tiff)
+        if is_slide(tiff) and request.inner in ("", "0"):
+            return slide_data(request, tiff)
+        return _read_series(request, tiff)
 
 
 def read_tiff_slice(path: Path) -> Source:
-    """Open a TIFF file that must hold a single picture."""
+    """Open a TIFF file that must hold a single picture. Its data bar is left out."""
     # The OME header of one slice can describe the whole folder, and tifffile would open it all.
     with open_plain_tiff(path) as tiff:
-        if not len(tiff.pages):
-            raise damaged(path, "holds no picture, it is truncated")
-        pictures = [page for page in tiff.pages if not page.aspage().is_reduced]
-        count = max(len(pictures), _imagej_image_count(tiff))
-        if count > 1:
-            raise EmgradError(
-                f"{path}: holds {count} pages, but each file of a folder must be one slice. "
+        _require_a_page(path, tiff)
+        page = _first_picture(tiff)
+        later = (tiff.pages.get(index) for index in range(page.index + 1, len(tiff.pages)))
+        if _imagej_image_count(tiff) > 1 or not all(map(is_preview, later)):
+            count = max(len(tiff.pages), _imagej_image_count(tiff))
+            raise SeveralPicturesError(
+                f"{path}: holds {count} pages, where one picture is needed. "
                 "Open this file by itself, or move it out of the folder."
             )
-        return page_source(tiff.pages.first)
+        return slice_source(page)
 
 
 def read_tiff_page(path: Path, number: int) -> Source:
-    """Open one page of a TIFF file, whichever image its header counts it to."""
+    """Open one page as a tile, whichever image its header counts it to. It keeps a data bar."""
     with reading(path), open_plain_tiff(path) as tiff:
         try:
             page = tiff.pages[number]
@@ -82,23 +77,82 @@ def read_tiff_page(path: Path, number: int) -> Source:
         return page_source(page, f"{path}, page {number}")
 
 
-def open_plain_tiff(path: Path) -> tifffile.TiffFile:
-    """Open a file without the others that its header names."""
-    return tifffile.TiffFile(path, is_ome=False)
+def tiff_details(path: Path) -> dict[str, Any]:
+    """Return what a TIFF file says about its first image, as `header_details` does."""
+    with open_plain_tiff(path) as tiff:
+        _require_a_page(path, tiff)
+        header = TiffHeader(_first_picture(tiff))
+        details = header.details()
+        if _may_name_other_files(path, tiff) and _has_channels_elsewhere(path, header):
+            details["notes"] += (_CHANNEL_FILES_NOTE,)
+        return details
+
+
+def _has_channels_elsewhere(path: Path, header: TiffHeader) -> bool:
+    images = [] if header.ome_root is None else images_of(header.ome_root, path)
+    return any(0 < len(image.channels_in(path)) < len(image.channels) for image in images)
+
+
+def _require_a_page(path: Path, tiff: tifffile.TiffFile) -> None:
+    if not tiff.pages:
+        raise damaged(path, "holds no picture, it is truncated")
+
+
+def _first_picture(tiff: tifffile.TiffFile) -> tifffile.TiffPage:
+    if not is_preview(tiff.pages.first):
+        return tiff.pages.first
+    later = (tiff.pages.get(index) for index in range(1, len(tiff.pages)))
+    return next((page for page in later if not is_preview(page)), tiff.pages.first)
 
 
 def _imagej_image_count(tiff: tifffile.TiffFile) -> int:
     return (tiff.imagej_metadata or {}).get("images", 1)
 
 
-def _require_all_pages(path: Path, tiff: tifffile.TiffFile) -> None:
-    """Refuse a chain of pages that breaks off. tifffile only logs it, and gives a shorter stack."""
-    count = len(tiff.pages)
-    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
-    last_link = tiff.filehandle.read(tiff.tiff.offsetsize)
-    ends_with_zero_link = bool(last_link) and not any(last_link)
-    if not ends_with_zero_link or _imagej_image_count(tiff) > count:
-        raise damaged(path, f"is truncated after {count} page(s)")
+def _may_name_other_files(path: Path, tiff: tifffile.TiffFile) -> bool:
+    _require_a_page(path, tiff)
+    first = tiff.pages.first
+    is_one_of_a_set = "FileName=" in first.description or "BinaryOnly" in first.description
+    return first.is_micromanager or (first.is_ome and is_one_of_a_set)
+
+
+def _read_by_itself(request: OpenRequest, tiff: tifffile.TiffFile) -> VolumeData:
+    """Open the part that one file has of an image which its header spreads over several."""
+    path = request.path
+    root = TiffHeader(tiff.pages.first).ome_root
+    images = [] if root is None else images_of(root, path)
+    numbers = [number for number, image in enumerate(images) if path in image.files]
+    if len(numbers) != 1:
+        return _read_series(request, tiff)
+    image = images[numbers[0]]
+    header = TiffHeader(tiff.pages.first, numbers[0])
+    planes = own_ome_planes(path, tiff, image)
+    channels = header.channels(len(image.channels))
+    return _volume(request, header, [planes], [channels[index] for index in image.channels_in(path)])
+
+
+def _read_series(request: OpenRequest, tiff: tifffile.TiffFile) -> VolumeData:
+    path = request.path
+    images = [series for series in tiff.series if not is_preview(series.keyframe)] or tiff.series
+    if not images:
+        raise damaged(path, "holds no picture, it is truncated")
+    first = images[0]
+    is_one_block_of_pages = first.dataoffset is not None and first.shape != first.keyframe.shape
+    if not is_one_block_of_pages:
+        require_all_pages(path, tiff, _imagej_image_count(tiff))
+
+    number = _image_number(path, request.inner, len(images))
+    image = images[number]
+    header = TiffHeader(image.keyframe, number)
+    if len(images) > 1 and not request.inner:
+        levels = [_planes_of_all(path, images)]
+    else:
+        levels = [series_planes(path, series, header.means_channels) for series in _levels(image)]
+    # Only these kinds of header count the pages, so that others can be appended unseen.
+    if len(tiff.series) == 1 and image.kind in ("imagej", "ome") and not image.is_multifile:
+        levels[0] = with_appended_pages(path, tiff, image, levels[0])
+    channels = header.channels(levels[0].channel_count)
+    return _volume(request, header, levels, channels, _files_of(image))
 
 
 def _image_number(path: Path, inner: str, count: int) -> int:
@@ -109,10 +163,14 @@ def _image_number(path: Path, inner: str, count: int) -> int:
     return int(inner)
 
 
-def _flavour(tiff: tifffile.TiffFile) -> str:
-    if tiff.is_ome:
-        return "OME-TIFF"
-    return "ImageJ TIFF" if tiff.is_imagej else "TIFF"
+def _levels(image: Any) -> list[Any]:
+    """Return the series of an image's pyramid that show the same as its finest."""
+    if len(image.levels) == 1 or data_bar_rows(image.keyframe):
+        return [image]
+    orientation = meaning_of(image.keyframe).orientation
+    return [
+        level for level in image.levels if meaning_of(level.keyframe).orientation == orientation
+    ]
 
 
 def _files_of(series: Any) -> tuple[Path, ...]:
@@ -122,7 +180,7 @@ def _files_of(series: Any) -> tuple[Path, ...]:
     return tuple({Path(page.parent.filehandle.path) for page in series if page})
 
 
-def _stack_of_pictures(path: Path, images: list[Any], keep_colour: bool) -> Source:
+def _planes_of_all(path: Path, images: list[Any]) -> Planes:
     """Stack the pages of a file that was appended to, which makes each slice a series."""
     has_a_stack = any(series.size > series.keyframe.size for series in images)
     if images[0].kind != "generic" and has_a_stack:
@@ -132,134 +190,25 @@ def _stack_of_pictures(path: Path, images: list[Any], keep_colour: bool) -> Sour
             f"Choose one by its number, such as {path / '0'}."
         )
     pages = sorted((page for series in images for page in series), key=lambda page: page.treeindex)
-    planes = [page_source(page, f"{path}, page {z}") for z, page in enumerate(pages)]
-    depth = len(planes)
-    return PlaneStack(
-        path, depth, planes.__getitem__, keep_colour=keep_colour, checked=range(depth)
-    )
+    notes = dict.fromkeys(note for series in images for note in meaning_of(series.keyframe).notes)
+    return page_planes(path, pages)._replace(notes=tuple(notes))
 
 
-def _stored_levels(path: Path, image: Any, keep_colour: bool) -> list[Level]:
-    """Open the levels of an image's pyramid that have the same channels as the finest."""
-    sources = [_series_source(path, series, keep_colour) for series in image.levels]
-    finest = sources[0]
-    return [
-        Level(source, tuple(finest.shape[axis] / source.shape[axis] for axis in range(3)))
-        for source in sources
-        if source.channel_shape == finest.channel_shape
-    ]
-
-
-def _series_source(path: Path, series: Any, keep_colour: bool) -> Source:
-    """Open a series, whose pages run over slices and perhaps over colour channels."""
-    keyframe = series.keyframe
-    letters, sizes = _axes_over_pages(series)
-    axes = find_axes(path, (*sizes, keyframe.imagelength, keyframe.imagewidth), letters + "yx")
-    depth = sizes[axes["z"]] if "z" in axes else 1
-    channel_count = sizes[axes["c"]] if "c" in axes else 1
-    if channel_count > 1 and keyframe.samplesperpixel > 1:
-        raise EmgradError(f"{path}: holds several colour stacks. Save one of them by itself.")
-    open_page = _page_opener(path, series)
-
-    def open_plane(z: int) -> Source:
-        if channel_count == 1:
-            return open_page(z)
-        channels_are_adjacent = axes["c"] > axes.get("z", -1)
-        if channels_are_adjacent:
-            pages = [z * channel_count + channel for channel in range(channel_count)]
-        else:
-            pages = [channel * depth + z for channel in range(channel_count)]
-        return ChannelStack([open_page(page) for page in pages])
-
-    checked = sample_indices(depth, _PAGES_CHECKED_ON_OPENING)
-    return PlaneStack(path, depth, open_plane, keep_colour=keep_colour, checked=checked)
-
-
-def _axes_over_pages(series: Any) -> tuple[str, list[int]]:
-    """Return the letters ("z" or "c") and sizes of the axes that run from page to page."""
-    axes = [(name, size) for name, size in zip(series.axes, series.shape, strict=True) if size > 1]
-    page_count = series.size // series.keyframe.size
-    while prod(size for _, size in axes) > page_count:
-        axes.pop()  # The last axes run within a page.
-    # A lone axis is z whatever its name: files written from a 3D array often call it "channel".
-    letters = "".join("c" if name == "C" and len(axes) > 1 else "z" for name, _ in axes)
-    return letters, [size for _, size in axes]
-
-
-def _page_opener(path: Path, series: Any) -> Callable[[int], Source]:
-    """Return a function that opens a page of a series by its index."""
-    keyframe = series.keyframe
-    start = series.dataoffset
-    if start is not None and needs_no_decoding(keyframe):
-        # The pixels of all pages follow one another, so the other headers need not be read.
-        RawArray(path, start, series.shape, keyframe.dtype).check_length()
-        return lambda index: page_source(
-            keyframe, f"{path}, page {index}", offset=start + index * keyframe.nbytes
-        )
-    pages = list(series)
-    if len(pages) < series.size // keyframe.size or any(page is None for page in pages):
-        raise damaged(path, "lacks pages, or files, that its header lists")
-    sources = [page_source(page, f"{path}, page {index}") for index, page in enumerate(pages)]
-    return sources.__getitem__
-
-
-# Reading headers
-
-
-def tiff_details(path: Path) -> dict[str, Any]:
-    """Return what a TIFF file says about its first image, as `header_details` does."""
-    with tifffile.TiffFile(path) as tiff:
-        return _details(tiff, 0)
-
-
-def _details(tiff: tifffile.TiffFile, image_number: int) -> dict[str, Any]:
-    description = tiff.pages.first.description
-    ome_images = _ome_images(description) if tiff.is_ome else []
-    if image_number < len(ome_images):
-        image = ome_images[image_number]
-        return header_details(ome_sizes(image), decode_record(image.findtext("{*}Description")))
-    return header_details(_sizes_from_tags(tiff), decode_record(description))
-
-
-def _ome_images(description: str) -> list[ElementTree.Element]:
-    root = ome_root(description)
-    return [] if root is None else root.findall("{*}Image")
-
-
-def ome_root(description: str) -> ElementTree.Element | None:
-    """Parse an OME header, or return None if that is not possible."""
-    if "<!ENTITY" in description:  # Expanding entities can take any amount of memory.
-        return None
-    try:
-        return ElementTree.fromstring(description)
-    except ElementTree.ParseError:
-        return None
-
-
-def ome_sizes(image: ElementTree.Element) -> AxisSizes:
-    """Return the voxel size of an ``Image`` element."""
-    pixels = image.find("{*}Pixels")
-    attributes = {} if pixels is None else pixels.attrib
-    sizes = {}
-    for axis in "zyx":
-        key = f"PhysicalSize{axis.upper()}"
-        sizes[axis] = to_nanometres(attributes.get(key), attributes.get(f"{key}Unit", "µm"))
-    return sizes
-
-
-def _sizes_from_tags(tiff: tifffile.TiffFile) -> AxisSizes:
-    """Read the voxel size from the resolution tags, and from ImageJ's header if there is one."""
-    page = tiff.pages.first
-    imagej = tiff.imagej_metadata or {}
-    sizes: AxisSizes = {}
-    # ImageJ leaves out a spacing of 1, but a single slice has none at all.
-    if "spacing" in imagej or _imagej_image_count(tiff) != 1:
-        z_unit = imagej.get("zunit", imagej.get("unit"))
-        sizes["z"] = to_nanometres(imagej.get("spacing", 1), z_unit)
-    unit = imagej.get("unit") or _RESOLUTION_UNITS.get(page.resolutionunit)
-    for axis in "yx":
-        pixels, length = page.tags.valueof(f"{axis.upper()}Resolution", (0, 0))
-        size = to_nanometres(length / pixels if pixels else 0, imagej.get(f"{axis}unit", unit))
-        if size and (imagej or size < _PRINT_PIXEL_NANOMETRES):
-            sizes[axis] = size
-    return sizes
+def _volume(
+    request: OpenRequest,
+    header: TiffHeader,
+    levels: Sequence[Planes],
+    channels: Sequence[Channel],
+    inputs: tuple[Path, ...] = (),
+) -> VolumeData:
+    """Join the levels that have the channels of the finest."""
+    finest = levels[0]
+    details = header.details()
+    details["notes"] = tuple(dict.fromkeys(details["notes"] + finest.notes))
+    alike = [level for level in levels if level.channel_count == finest.channel_count]
+    parts = []
+    for channel in range(finest.channel_count):
+        sources = [level.stack(request.path, channel, request.keep_colour) for level in alike]
+        stored = stored_levels(sources)
+        parts.append(VolumeData.of(stored, format=header.flavour, inputs=inputs, **details))
+    return join_channels(parts, channels)

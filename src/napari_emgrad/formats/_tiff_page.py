@@ -4,26 +4,33 @@ A page's ``keyframe`` is tifffile's word for the page whose tags describe it, wh
 """
 
 from math import prod
+from operator import add
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
-from .._errors import EmgradError, damaged, reading
+from .._errors import UnknownFormatError, damaged, reading
 from .._units import format_shape
 from ..geometry import Box, Shape, blocks, ceil_div, overlap, whole, within
-from ..volume import COLOUR_SIZES, ChannelStack, FillingSource, RawArray, Source
+from ..volume import ChannelStack, FillingSource, RawArray, Source, check_channel_count
+from ._colour_models import from_ycbcr
 
 Page = tifffile.TiffPage | tifffile.TiffFrame
 
-_GREY_WITH_ALPHA = 2
+_JPEG = (6, 7, 33007, 34892)
+_APERIO_YCBCR = 33003
+_JPEG_2000 = (_APERIO_YCBCR, 33004, 33005, 34712)
+_JPEG_XR = (22610, 34934)
+_CODESTREAM_START = b"\xff\x4f\xff\x51"
+_CHROMA_STEP_POSITION = 46  # in a JPEG 2000 codestream: XRsiz of the second component
 # A segment that decodes to more than this, at a higher ratio than that, is taken for damage.
 _PLAUSIBLE_SEGMENT_BYTES = 2**30
 _HIGHEST_COMPRESSION = 100_000
 
 
-def page_source(page: Page, name: str | None = None, offset: int | None = None) -> Source:
-    """Open a page as a source of one slice, which messages call `name` or else by its file.
+def stored_samples(page: Page, name: str | None = None, offset: int | None = None) -> Source:
+    """Open the samples of a page as one slice, which messages call `name` or else by its file.
 
     With `offset`, open a page that is laid out like `page` but has its pixels there.
     """
@@ -33,13 +40,12 @@ def page_source(page: Page, name: str | None = None, offset: int | None = None) 
     name = name or str(path)
     # Channels are stored either as separate planes, or as the samples of each pixel.
     plane_count, depth, rows, columns, samples = keyframe.shaped
-    channel_count = plane_count * samples
-    is_picture = depth == 1 and channel_count in (1, _GREY_WITH_ALPHA, *COLOUR_SIZES)
-    if keyframe.dtype is None or not is_picture:
-        raise EmgradError(
+    if keyframe.dtype is None or depth != 1:
+        raise UnknownFormatError(
             f"{path}: a page of {format_shape(keyframe.shape)} {keyframe.dtype} values is not a "
             "grey or colour picture. Save one grey, RGB or RGBA picture per page."
         )
+    check_channel_count(name, plane_count * samples)
 
     shape = (1, rows, columns, samples) if samples > 1 else (1, rows, columns)
     planes: list[Source]
@@ -50,8 +56,37 @@ def page_source(page: Page, name: str | None = None, offset: int | None = None) 
         planes = [_RawPlane(name, path, start, shape, dtype) for start in starts]
     else:
         planes = [_SegmentedPlane(name, path, page, shape, index) for index in range(plane_count)]
-    source = planes[0] if plane_count == 1 else ChannelStack(planes)
-    return _GreyWithAlpha(source) if source.channels == _GREY_WITH_ALPHA else source
+    return planes[0] if plane_count == 1 else ChannelStack(planes)
+
+
+def decodes_to_rgb(keyframe: tifffile.TiffPage) -> bool:
+    """Tell whether the `stored_samples` of a page of luma and chroma are RGB already."""
+    if keyframe.planarconfig != tifffile.PLANARCONFIG.CONTIG:
+        return False
+    if keyframe.compression in _JPEG:
+        return not keyframe.extrasamples
+    return keyframe.compression in _JPEG_2000 + _JPEG_XR
+
+
+def require_all_pages(path: Path, tiff: tifffile.TiffFile, expected: int = 0) -> None:
+    """Refuse a chain of pages that breaks off. tifffile only logs it, and gives a shorter stack."""
+    count = len(tiff.pages)
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
+    last_link = tiff.filehandle.read(tiff.tiff.offsetsize)
+    ends_with_zero_link = bool(last_link) and not any(last_link)
+    if not ends_with_zero_link or expected > count:
+        raise damaged(path, f"is truncated after {count} page(s)")
+
+
+def is_preview(page: tifffile.TiffPage) -> bool:
+    """Tell whether a page only accompanies the picture, as a thumbnail or a mask does."""
+    if page.is_reduced or page.is_mask:
+        return True
+    # Olympus puts a copy for viewing, with its scale bar, before the calibrated picture.
+    pages = page.parent.pages
+    if page.index != 0 or page.is_sis or not pages.is_multipage:
+        return False
+    return len(pages) == 2 and pages.get(1).is_sis
 
 
 def needs_no_decoding(keyframe: tifffile.TiffPage) -> bool:
@@ -93,11 +128,16 @@ class _SegmentedPlane(FillingSource):
         self._first_segment = plane * segment_count
         self._check_header(segments_needed=self._first_segment + segment_count)
         self._decode = keyframe.decode
+        # Aperio's own code for the compression means luma and chroma, whatever the other tags say.
+        self._is_jpeg_2000_ycbcr = keyframe.compression == _APERIO_YCBCR or (
+            keyframe.compression in _JPEG_2000
+            and keyframe.photometric == tifffile.PHOTOMETRIC.YCBCR
+        )
 
     def _check_header(self, segments_needed: int) -> None:
         rows, columns = self.shape[1:3]
         lengths = self._page.databytecounts
-        ends = [sum(segment) for segment in zip(self._page.dataoffsets, lengths, strict=False)]
+        ends = list(map(add, self._page.dataoffsets, lengths))
         if len(ends) < segments_needed or max(ends) > self._path.stat().st_size:
             raise damaged(
                 self._path,
@@ -115,12 +155,7 @@ class _SegmentedPlane(FillingSource):
                 column = segment[2].start // self._segment[2]
                 index = self._first_segment + row * self._segments_across + column
                 file.seek(self._page.dataoffsets[index])
-                pixels, _, _ = self._decode(
-                    file.read(self._page.databytecounts[index]) or None,
-                    index,
-                    jpegtables=self._page.jpegtables,
-                    jpegheader=self._keyframe.jpegheader,
-                )
+                pixels = self._decoded(file.read(self._page.databytecounts[index]), index)
                 shared = overlap(segment, box)
                 target = out[within(shared, box)]
                 if pixels is None:  # writers may leave out empty tiles
@@ -128,16 +163,15 @@ class _SegmentedPlane(FillingSource):
                 else:
                     target[...] = pixels[within(shared, segment)].reshape(target.shape)
 
-
-class _GreyWithAlpha(Source):
-    """Shows a source with the two channels grey and alpha as RGBA."""
-
-    def __init__(self, source: Source) -> None:
-        super().__init__(source.name, (*source.shape[:3], 4), source.dtype)
-        self.chunks = source.chunks
-        self.compressed = source.compressed
-        self.read_cost = source.read_cost + 1
-        self._source = source
-
-    def read(self, box: Box) -> np.ndarray:
-        return self._source.read(box)[..., [0, 0, 0, 1]]
+    def _decoded(self, data: bytes, index: int) -> np.ndarray | None:
+        pixels, _, _ = self._decode(
+            data or None,
+            index,
+            jpegtables=self._page.jpegtables,
+            jpegheader=self._keyframe.jpegheader,
+        )
+        if pixels is None or not self._is_jpeg_2000_ycbcr or self.channels != 3:
+            return pixels
+        # The decoder converts the colours by itself only if the chroma is subsampled.
+        is_unconverted = data.startswith(_CODESTREAM_START) and data[_CHROMA_STEP_POSITION] == 1
+        return from_ycbcr(pixels) if is_unconverted else pixels
