@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_emgrad as eg
+from napari_emgrad.volume import as_volume_data
 
 from support.stacks import noise
 
@@ -51,9 +52,9 @@ def test_imagej(tmp_path, one_header):
     assert_reads(tmp_path / "a.TIF", STACK, (30, 5, 4))
 
 
-def test_imagej_channels_are_colour(tmp_path):
+def test_imagej_channels_are_not_colour(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.moveaxis(COLOUR, 3, 1).astype("u2"), imagej=True)
-    assert_reads(tmp_path / "a.tif", COLOUR.astype("u2"))
+    assert not as_volume_data(assert_reads(tmp_path / "a.tif", COLOUR.astype("u2"))).is_rgb
 
 
 def test_ome_tiff_with_a_stored_pyramid(tmp_path):

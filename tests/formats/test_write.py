@@ -74,9 +74,9 @@ def test_round_trip(tmp_path, name, dtype, shape):
 
 
 def test_other_programs_read_the_tiffs_written_in_strips(tmp_path):
-    for name in ("big.tif", "slices"):
+    for name in ("big.btf", "slices"):
         eg.write_volume(STACK, tmp_path / name, voxel_size=(30, 5, 4), memory=3000)
-    with tifffile.TiffFile(tmp_path / "big.tif") as tiff:
+    with tifffile.TiffFile(tmp_path / "big.btf") as tiff:
         assert tiff.is_bigtiff
         assert 'PhysicalSizeZ="30.0"' in tiff.ome_metadata
         assert tiff.pages[0].resolution == (2.5e6, 2e6)

@@ -61,8 +61,8 @@ def imagej_record(description: str) -> Any:
 
 def vouches_for_channels(header: Header) -> bool:
     """Tell whether "channels" was meant. tifffile also calls the first of three axes that."""
-    is_default = str(header.get("ImageJ")) == _VERSION and header.get("mode") == "grayscale"
-    return not is_default or "LUTs" in header
+    is_coloured = header.get("mode") in ("composite", "color")
+    return str(header.get("ImageJ")) != _VERSION or is_coloured or "LUTs" in header
 
 
 def imagej_channels(header: Header, count: int) -> list[Channel]:

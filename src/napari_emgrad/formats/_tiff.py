@@ -128,7 +128,9 @@ def _read_by_itself(request: OpenRequest, tiff: tifffile.TiffFile) -> VolumeData
     header = TiffHeader(tiff.pages.first, numbers[0])
     planes = own_ome_planes(path, tiff, image)
     channels = header.channels(len(image.channels))
-    return _volume(request, header, [planes], [channels[index] for index in image.channels_in(path)])
+    return _volume(
+        request, header, [planes], [channels[index] for index in image.channels_in(path)]
+    )
 
 
 def _read_series(request: OpenRequest, tiff: tifffile.TiffFile) -> VolumeData:

@@ -4,6 +4,7 @@ A file has ImageJ's header if plain ImageJ can open it, and otherwise OME's. Eac
 is a page of its own.
 """
 
+import json
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
@@ -20,8 +21,7 @@ from ._imagej import NANOMETRES_PER_UNIT, imagej_description, imagej_tags
 from ._registry import PARTIAL_SUFFIX
 
 _OME_DTYPES = ("i1", "i2", "i4", "u1", "u2", "u4", "f4", "f8")
-_IMAGEJ_GREY_DTYPES = ("i2", "i4", "u1", "u2", "u4", "f4", "f8")
-_IMAGEJ_COLOUR_DTYPES = ("u1", "u2")
+_IMAGEJ_GREY_DTYPES = ("i2", "i4", "u1", "u2", "u4", "f4")
 _OME_ENDINGS = (".ome.tif", ".ome.tiff")
 _BIGTIFF_ENDINGS = (".btf", ".tf8")
 _LARGEST_CLASSIC_TIFF_BYTES = 2**32 - 2**25
@@ -78,11 +78,7 @@ def _plainest_kind(data: VolumeData, depth: int) -> _Kind:
     file_bytes = depth * pages_per_slice * (page_bytes + _MOST_HEADER_BYTES_PER_PAGE)
     if file_bytes > _LARGEST_CLASSIC_TIFF_BYTES:
         return _Kind(bigtiff=True)
-    dtype = source.dtype.str[1:]
-    if data.is_rgb:
-        is_known = dtype in _IMAGEJ_COLOUR_DTYPES and (source.channels == 3 or dtype == "u1")
-    else:
-        is_known = dtype in _IMAGEJ_GREY_DTYPES
+    is_known = source.dtype.str[1:] in (("u1",) if data.is_rgb else _IMAGEJ_GREY_DTYPES)
     return _Kind(bigtiff=False, for_imagej=is_known and page_bytes <= _LARGEST_JAVA_INTEGER)
 
 
@@ -156,6 +152,7 @@ def _create_file(data: VolumeData, depth: int, kind: _Kind, path: Path) -> int:
             dtype=source.dtype,
             photometric="rgb" if data.is_rgb else "minisblack",
             planarconfig="contig" if data.is_rgb else None,
+            metadata=None,
             returnoffset=True,
             **header,
         )
@@ -176,7 +173,6 @@ def _axes_and_shape(data: VolumeData, depth: int) -> tuple[str, Shape]:
 def _imagej_header(data: VolumeData, depth: int, byte_order: str) -> dict[str, Any]:
     """Return the arguments that make tifffile write our own header for ImageJ."""
     header = {
-        "metadata": None,
         "description": imagej_description(data, depth),
         "extratags": imagej_tags(data, depth, byte_order),
     }
@@ -196,11 +192,12 @@ def _pixels_per_unit(size: float) -> tuple[int, int]:
 
 def _ome_header(data: VolumeData, depth: int) -> dict[str, Any]:
     """Return the arguments that make tifffile write OME-XML, or JSON if OME lacks the type."""
-    axes, _ = _axes_and_shape(data, depth)
     if data.source.dtype.str[1:] in _OME_DTYPES:
-        header = {"metadata": None, "description": _ome_xml(data, depth).encode()}
-        return header | _resolution_tags(data)
-    return {"metadata": {"axes": axes, RECORD_KEY: make_record(data)}} | _resolution_tags(data)
+        description = _ome_xml(data, depth)
+    else:
+        axes, shape = _axes_and_shape(data, depth)
+        description = json.dumps({"shape": shape, "axes": axes, RECORD_KEY: make_record(data)})
+    return {"description": description.encode()} | _resolution_tags(data)
 
 
 def _ome_xml(data: VolumeData, depth: int) -> str:
