@@ -31,7 +31,7 @@ def save_ome_zarr(path, voxels, translation=(0, 0, 0), **attributes):
 @pytest.mark.parametrize("name", OUTPUTS)
 def test_the_flag_keeps_ids_from_being_averaged_and_is_written(tmp_path, name):
     tifffile.imwrite(path := tmp_path / "ids.tif", IDS)
-    assert len(np.unique(eg.open_volume(path).levels[1])) > 2
+    assert len(np.unique(np.asarray(eg.open_volume(path).levels[1]))) > 2
     assert main(["convert", str(path), str(tmp_path / name), "--labels"]) == 0
     saved = eg.open_volume(tmp_path / name)
     assert saved.is_labels
@@ -65,7 +65,7 @@ def test_stored_labels_go_along_or_are_said_to_stay(tmp_path, capsys):
     assert "the labels cells are left out" in capsys.readouterr().err
 
     (moved,) = as_volume_data(eg.align_stack(path, model="shift").volume).label_images
-    assert set(np.unique(eg.Volume(moved)).tolist()) - {0} == {7, 900}
+    assert set(np.unique(np.asarray(eg.Volume(moved))).tolist()) - {0} == {7, 900}
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
