@@ -28,7 +28,7 @@ class Orientation(NamedTuple):
         return pixels[:, :: -1 if self.flips_rows else 1, :: -1 if self.flips_columns else 1]
 
 
-UPRIGHT = Orientation()
+UPRIGHT: Orientation = Orientation()
 _ORIENTATIONS = {
     2: Orientation(flips_columns=True),
     3: Orientation(flips_rows=True, flips_columns=True),

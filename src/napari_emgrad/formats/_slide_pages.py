@@ -19,7 +19,7 @@ from ._calibration import number, pixel_sizes
 from ._header import header_details
 from ._registry import OpenRequest
 from ._tiff_header import resolution_sizes
-from ._tiff_page import require_all_pages
+from ._tiff_page import page_at, require_all_pages
 from ._tiff_series import page_planes, stored_levels
 
 _NDPI_MAGNIFICATION = 65421  # It is negative for the photographs.
@@ -55,7 +55,7 @@ def slide_levels(path: Path, tiff: tifffile.TiffFile) -> list[FocalPlanes]:
     require_all_pages(path, tiff, expected=1)
     by_size = defaultdict(list)
     for index in range(len(tiff.pages)):
-        page = tiff.pages.get(index)
+        page = page_at(tiff, index)
         if _is_scan(page):
             by_size[page.imagewidth, page.imagelength].append(page)
     if not by_size:

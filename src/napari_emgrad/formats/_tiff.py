@@ -19,7 +19,7 @@ from ._registry import OpenRequest
 from ._slide_pages import is_slide, slide_data
 from ._tiff_header import TiffHeader
 from ._tiff_meaning import meaning_of, page_source
-from ._tiff_page import is_preview, require_all_pages
+from ._tiff_page import is_preview, page_at, require_all_pages
 from ._tiff_series import (
     Planes,
     own_ome_planes,
@@ -57,7 +57,7 @@ def read_tiff_slice(path: Path) -> Source:
     with open_plain_tiff(path) as tiff:
         _require_a_page(path, tiff)
         page = _first_picture(tiff)
-        later = (tiff.pages.get(index) for index in range(page.index + 1, len(tiff.pages)))
+        later = (page_at(tiff, index) for index in range(page.index + 1, len(tiff.pages)))
         if _imagej_image_count(tiff) > 1 or not all(map(is_preview, later)):
             count = max(len(tiff.pages), _imagej_image_count(tiff))
             raise SeveralPicturesError(
@@ -81,7 +81,7 @@ def tiff_details(path: Path) -> dict[str, Any]:
     """Return what a TIFF file says about its first image, as `header_details` does."""
     with open_plain_tiff(path) as tiff:
         _require_a_page(path, tiff)
-        header = TiffHeader(_first_picture(tiff))
+        header = TiffHeader(tiff, _first_picture(tiff))
         details = header.details()
         if _may_name_other_files(path, tiff) and _has_channels_elsewhere(path, header):
             details["notes"] += (_CHANNEL_FILES_NOTE,)
@@ -101,7 +101,7 @@ def _require_a_page(path: Path, tiff: tifffile.TiffFile) -> None:
 def _first_picture(tiff: tifffile.TiffFile) -> tifffile.TiffPage:
     if not is_preview(tiff.pages.first):
         return tiff.pages.first
-    later = (tiff.pages.get(index) for index in range(1, len(tiff.pages)))
+    later = (page_at(tiff, index) for index in range(1, len(tiff.pages)))
     return next((page for page in later if not is_preview(page)), tiff.pages.first)
 
 
@@ -119,13 +119,13 @@ def _may_name_other_files(path: Path, tiff: tifffile.TiffFile) -> bool:
 def _read_by_itself(request: OpenRequest, tiff: tifffile.TiffFile) -> VolumeData:
     """Open the part that one file has of an image which its header spreads over several."""
     path = request.path
-    root = TiffHeader(tiff.pages.first).ome_root
+    root = TiffHeader(tiff, tiff.pages.first).ome_root
     images = [] if root is None else images_of(root, path)
     numbers = [number for number, image in enumerate(images) if path in image.files]
     if len(numbers) != 1:
         return _read_series(request, tiff)
     image = images[numbers[0]]
-    header = TiffHeader(tiff.pages.first, numbers[0])
+    header = TiffHeader(tiff, tiff.pages.first, numbers[0])
     planes = own_ome_planes(path, tiff, image)
     channels = header.channels(len(image.channels))
     return _volume(
@@ -145,7 +145,7 @@ def _read_series(request: OpenRequest, tiff: tifffile.TiffFile) -> VolumeData:
 
     number = _image_number(path, request.inner, len(images))
     image = images[number]
-    header = TiffHeader(image.keyframe, number)
+    header = TiffHeader(tiff, image.keyframe, number)
     if len(images) > 1 and not request.inner:
         levels = [_planes_of_all(path, images)]
     else:

@@ -24,12 +24,12 @@ _MOST_UNNAMED_CHANNELS = 4
 
 
 class TiffHeader:
-    """The metadata of the image with some `number`, whose first page is `page`."""
+    """The metadata of the image with some `number`, whose first `page` may be in another file."""
 
-    def __init__(self, page: tifffile.TiffPage, number: int = 0) -> None:
+    def __init__(self, tiff: tifffile.TiffFile, page: tifffile.TiffPage, number: int = 0) -> None:
         self._page = page
-        first = page.parent.pages.first
-        self._imagej = page.parent.imagej_metadata or {}
+        first = tiff.pages.first
+        self._imagej = tiff.imagej_metadata or {}
         self.ome_root = ome_root(first.description)
         images = [] if self.ome_root is None else self.ome_root.findall("{*}Image")
         self._ome = images[number] if number < len(images) else None

@@ -78,6 +78,11 @@ def require_all_pages(path: Path, tiff: tifffile.TiffFile, expected: int = 0) ->
         raise damaged(path, f"is truncated after {count} page(s)")
 
 
+def page_at(tiff: tifffile.TiffFile, index: int) -> tifffile.TiffPage:
+    """Return a page with all its own tags, which tifffile otherwise skips in a series."""
+    return tiff.pages.get(index).aspage()
+
+
 def is_preview(page: tifffile.TiffPage) -> bool:
     """Tell whether a page only accompanies the picture, as a thumbnail or a mask does."""
     if page.is_reduced or page.is_mask:
@@ -86,7 +91,7 @@ def is_preview(page: tifffile.TiffPage) -> bool:
     pages = page.parent.pages
     if page.index != 0 or page.is_sis or not pages.is_multipage:
         return False
-    return len(pages) == 2 and pages.get(1).is_sis
+    return len(pages) == 2 and page_at(page.parent, 1).is_sis
 
 
 def needs_no_decoding(keyframe: tifffile.TiffPage) -> bool:

@@ -19,7 +19,7 @@ from ._microscopes import data_bar_rows
 from ._ome_xml import OmeImage
 from ._planes import PlaneStack, sample_indices
 from ._tiff_meaning import meaning_of, page_source
-from ._tiff_page import Page, is_preview, needs_no_decoding, stored_samples
+from ._tiff_page import Page, is_preview, needs_no_decoding, page_at, stored_samples
 
 _PAGES_CHECKED_ON_OPENING = 3
 _TIME_NOTE = "The header calls the pictures time points. They are read as slices."
@@ -184,7 +184,7 @@ def _pages_after(tiff: tifffile.TiffFile, series: Any) -> list[tifffile.TiffPage
         own = {page.dataoffsets[0] for page in listed}
     pages = []
     for index in range(len(tiff.pages) - 1, 0, -1):
-        page = tiff.pages.get(index)
+        page = page_at(tiff, index)
         if page.dataoffsets[0] in own:
             break
         pages.append(page)
@@ -202,7 +202,7 @@ def own_ome_planes(path: Path, tiff: tifffile.TiffFile, image: OmeImage) -> Plan
     check_channel_count(path, len(channels))
     numbers = np.reshape([own[place] for place in sorted(own)], (len(channels), -1)).tolist()
     pictures = [
-        [slice_source(tiff.pages.get(number), f"{path}, page {number}") for number in channel]
+        [slice_source(page_at(tiff, number), f"{path}, page {number}") for number in channel]
         for channel in numbers
     ]
     notes = (_TIME_NOTE,) if len(times) > 1 else ()
