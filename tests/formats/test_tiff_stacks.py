@@ -128,7 +128,7 @@ def volume_of(array, **details):
     st.sampled_from(["a.tif", "a.ome.tif", "a.btf", "slices"]),
     st.sampled_from(["u1", "i1", "u2", "i2", "u4", "u8", "f4"]),
     st.sampled_from(["grey", "rgb", "rgba", "channels"]),
-    st.tuples(st.sampled_from([1, 3]), st.sampled_from([1, 3, 7]), st.sampled_from([2, 3, 4])),
+    st.tuples(st.sampled_from([1, 3]), st.sampled_from([1, 3, 7]), st.sampled_from([1, 3, 4])),
 )
 def test_what_is_written_comes_back(tmp_path_factory, name, dtype, kind, shape):
     array = noise(shape + {"grey": (), "rgba": (4,)}.get(kind, (3,)), dtype)

@@ -9,6 +9,7 @@ from fractions import Fraction
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 import tifffile
@@ -205,14 +206,16 @@ def _ome_xml(data: VolumeData, depth: int) -> str:
     if data.voxel_size:
         for axis, size in zip("ZYX", data.voxel_size, strict=True):
             fields |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "nm"}
-    if data.channels:
-        fields["Channel"] = [_ome_channel(channel) for channel in data.channels]
     axes, shape = _axes_and_shape(data, depth)
     pages, rows, columns, *samples = _pages_shape(data, depth)
     stored_shape = (pages, 1, 1, rows, columns, samples[0] if samples else 1)
     ome = tifffile.OmeXml()
     ome.addimage(data.source.dtype, shape, stored_shape, axes=axes, **fields)
     text = ome.tostring(declaration=True)
+    for index, channel in enumerate(data.channels):
+        # Older versions of tifffile would not escape a quotation mark in a name.
+        start = f'<Channel ID="Channel:0:{index}"'
+        text = text.replace(start, f"{start} {_ome_channel(channel)}")
     if not (data.voxel_size and any(data.position)):
         return text
     # tifffile would list every plane, though the first one is enough to place the stack.
@@ -221,11 +224,13 @@ def _ome_xml(data: VolumeData, depth: int) -> str:
     return text.replace("</Pixels>", f'<Plane TheC="0" TheT="0" TheZ="0" {position}/></Pixels>')
 
 
-def _ome_channel(channel: Channel) -> dict[str, Any]:
-    fields: dict[str, Any] = {"Name": channel.name}
-    if channel.colour:
-        fields["Color"] = int.from_bytes(bytes.fromhex(channel.colour + "FF"), signed=True)
-    return fields
+def _ome_channel(channel: Channel) -> str:
+    """Return the attributes that give a channel its name and colour."""
+    name = f"Name={quoteattr(channel.name)}"
+    if not channel.colour:
+        return name
+    rgba = int.from_bytes(bytes.fromhex(channel.colour + "FF"), signed=True)
+    return f'{name} Color="{rgba}"'
 
 
 def _resolution_tags(data: VolumeData) -> dict[str, Any]:
