@@ -34,7 +34,9 @@ _NANOMETRES = {
 def to_nanometres(length: Any, unit: Any) -> float | None:
     """A length from a file's header, or None unless it is positive and in a known unit."""
     name = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), str(unit))
-    factor = _NANOMETRES.get(name.strip().lower().removesuffix("s"))
+    name = name.strip().lower()
+    is_plural = len(name) > len("mms")  # and not a time, such as "ms"
+    factor = _NANOMETRES.get(name.removesuffix("s") if is_plural else name)
     try:
         size = float(length) * (factor or 0)
     except (TypeError, ValueError, OverflowError):

@@ -114,3 +114,13 @@ def test_a_slice_of_another_magnification_is_named(tmp_path):
     tifffile.imwrite(tmp_path / "s4.tif", STACK[4], resolution=(1e6, 1e6), resolutionunit=3)
     with pytest.warns(eg.EmgradWarning, match=r"s4\.tif has pixels of 10 x 10 nm"):
         eg.open_volume(tmp_path, voxel_size=(30, 5, 5))
+
+
+@pytest.mark.filterwarnings("ignore:.*data bar")
+def test_slices_lose_their_data_bar_and_tiles_keep_it(tmp_path):
+    text = "[Image]\r\nResolutionX=56\r\nResolutionY=32\r\n[PrivateFei]\r\nDatabarHeight=8\r\n"
+    save_slices(tmp_path, STACK, metadata=None, extratags=[(34682, "s", 0, text)])
+    np.testing.assert_array_equal(eg.open_volume(tmp_path), STACK[:, :32])
+    (tmp_path / "tiles.csv").write_text("path,section,y,x\ns0.tif,0,0,0\n")
+    np.testing.assert_array_equal(eg.open_volume(tmp_path), STACK[:1])
+    np.testing.assert_array_equal(eg.open_volume(tmp_path, trim=(0, 8, 0, 0)), STACK[:1, :32])

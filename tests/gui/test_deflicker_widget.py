@@ -178,7 +178,7 @@ def test_export_asks_before_replacing(viewer, widget, settle, tmp_path, monkeypa
     eg.write_volume(STACK[:1], path)
     earlier = path.read_bytes()
     monkeypatch.setattr(
-        QFileDialog, "getSaveFileName", lambda *_, **__: (str(tmp_path / "out"), "BigTIFF (*.tif)")
+        QFileDialog, "getSaveFileName", lambda *_, **__: (str(tmp_path / "out"), "TIFF (*.tif)")
     )
     for answer in (QMessageBox.StandardButton.No, QMessageBox.StandardButton.Yes):
         assert path.read_bytes() == earlier

@@ -1,4 +1,5 @@
 from ._authorship import is_all_ours, name_for_replaced, seal
+from ._calibration import with_data_bar
 from ._destination import check_destination, check_room, is_clutter, protect_inputs
 from ._dispatch import PathLike, absolute, can_open, open_files, open_url
 from ._durable import write_atomically
@@ -129,6 +130,7 @@ __all__ = [
     "staying_unchanged",
     "unescape_cell",
     "watched",
+    "with_data_bar",
     "write_atomically",
     "write_ome_zarr",
 ]

@@ -70,6 +70,8 @@ class Format:
     """Opens a file of one picture, as a slice of a folder or as a tile."""
     read_slice_details: Callable[[Path], dict[str, Any]] | None = None
     """Gives what a slice's header says about its stack, as `header_details` does."""
+    is_always_colour: bool = False
+    """Whether RGB is never taken for grey. The bare glass of a slide would look it."""
     joins_in_folders: bool = False
     """Whether several such files make one stack, although it has no `read_slice`."""
 
@@ -171,6 +173,7 @@ FORMATS = (
             start.startswith(_TIFF_STARTS) and path.suffix.lower() in _SLIDE_SUFFIXES
         ),
         read=_Lazy("_slide", "read_slide"),
+        is_always_colour=True,
         has_inner_paths=True,
         read_slice=_Lazy("_slide", "read_slide_slice"),
         read_slice_details=_Lazy("_slide", "slide_details"),
@@ -247,6 +250,7 @@ FORMATS = (
         endings=(".png",),
         detect=lambda path, start: start.startswith(b"\x89PNG\r\n\x1a\n"),
         read_slice=_Lazy("_picture", "Png"),
+        read_slice_details=_Lazy("_picture", "picture_details"),
     ),
     Format(
         name="jpeg",
@@ -254,6 +258,7 @@ FORMATS = (
         endings=(".jpg", ".jpeg"),
         detect=lambda path, start: start.startswith(b"\xff\xd8\xff"),
         read_slice=_Lazy("_picture", "Jpeg"),
+        read_slice_details=_Lazy("_picture", "picture_details"),
     ),
     Format(
         name="bmp",
@@ -261,6 +266,7 @@ FORMATS = (
         endings=(".bmp",),
         detect=lambda path, start: start.startswith(b"BM"),
         read_slice=_Lazy("_picture", "Bmp"),
+        read_slice_details=_Lazy("_picture", "picture_details"),
     ),
     TILE_LIST,
 )

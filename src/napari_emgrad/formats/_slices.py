@@ -82,6 +82,8 @@ def open_slices(
     open_file = partial(open_by_itself, replace(options, keep_colour=True))
     # The files of a list may have any ending, and are then most likely to be TIFF.
     format = SERIES_FORMATS.get(paths[0].suffix.lower(), SERIES_FORMATS[".tif"])
+    if format.is_always_colour:
+        options = replace(options, keep_colour=True)
     if format.read_slice and not options.check_all:
         data = _open_by_sample(name, paths, options, open_file)
     else:

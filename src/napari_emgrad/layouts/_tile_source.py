@@ -26,6 +26,7 @@ from ..formats import (
     is_slice,
     open_files,
     open_slice,
+    with_data_bar,
 )
 from ..geometry import Box
 from ..volume import ArraySource, Channel, FillingSource, Source, VolumeData, pick_channel
@@ -125,7 +126,7 @@ def open_tile(folder: Path, name: str, stamp: Stamp | None, channel: str | None 
     is_absent_file = stamp is None and bool(path.suffix)
     if plane is None and (is_slice(path) or is_absent_file):
         with suppress(SeveralPicturesError):
-            return open_slice(path)
+            return with_data_bar(open_slice(path))
 
     data = _open_stack(path, stamp)
     stack = (pick_channel(data, channel or 0) if data.channels else data).source
