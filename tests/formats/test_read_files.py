@@ -192,10 +192,9 @@ def test_zarr_axes_in_another_order(tmp_path):
     assert_reads(tmp_path / "a.zarr/zarr.json", STACK, (2000, 3000, 1000))
 
 
-def test_fluorescence_channels_are_refused_not_stacked(tmp_path):
+def test_fluorescence_channels_are_not_stacked_as_slices(tmp_path):
     write_multiscale(tmp_path / "a.zarr", [np.stack([STACK] * 2)], "czyx", [[1] * 4], "0.5")
-    with pytest.raises(eg.EmgradError, match="Save one channel"):
-        eg.open_volume(tmp_path / "a.zarr")
+    assert_reads(tmp_path / "a.zarr", np.stack([STACK] * 2, -1), (1000, 1000, 1000))
 
 
 @given(

@@ -1,17 +1,21 @@
-"""OME-Zarr from a server on loopback."""
+"""Stores from a server on loopback."""
 
 import re
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 from urllib.error import HTTPError
+from urllib.parse import urlsplit
 
+import fsspec
 import numpy as np
 import pytest
+import zarr
+from fsspec.implementations.memory import MemoryFileSystem
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
-from napari_emgrad.formats import _retry
+from napari_emgrad.formats import _retry, _url
 
 from support.archives import save
 from support.stacks import flickering
@@ -28,16 +32,16 @@ def server(tmp_path, monkeypatch):
     for name in ("_WAITS_SECONDS", "_PATIENT_WAITS_SECONDS"):
         monkeypatch.setattr(_retry, name, (0,) * len(getattr(_retry, name)))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    state = SimpleNamespace(fault=lambda path: None, ranges=True, paths=[])
+    state = SimpleNamespace(fault=lambda path: None, ranges=True, paths=[], absent=404)
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             state.paths.append(self.path)
-            fault, file = state.fault(self.path), tmp_path / self.path[1:]
+            fault, file = state.fault(self.path), tmp_path / urlsplit(self.path).path[1:]
             if fault == "hang up":
                 return
             if isinstance(fault, int) or not file.is_file():
-                self.send_error(fault if isinstance(fault, int) else 404)
+                self.send_error(fault if isinstance(fault, int) else state.absent)
                 return
             data = file.read_bytes()
             if part := state.ranges and re.match(r"bytes=(\d*)-(\d*)", self.headers["Range"] or ""):
@@ -126,7 +130,54 @@ def test_the_rule_is_patient_with_a_server_that_has_worked_and_waits_as_asked():
 
 
 def test_addresses_that_lead_nowhere(server):
-    with pytest.raises(eg.EmgradError, match="has no Zarr metadata"):
+    with pytest.raises(eg.EmgradError, match="has no metadata of Zarr"):
         eg.open_volume(f"{server.url}/absent.zarr")
     with pytest.raises(eg.EmgradError, match="packages here"):
         eg.open_volume("nonsense://bucket/a.zarr")
+
+
+@pytest.mark.parametrize("kind", ["n5", "precomputed"])
+def test_other_stores_follow_the_same_rules(server, tmp_path, kind):
+    eg.write_volume(STACK, tmp_path / "a", format=kind)
+    server.fault = lambda path: {1: 503, 2: "cut"}.get(server.paths.count(path))
+    for address in (f"{server.url}/a", f"{kind}://{server.url}/a/", f"{server.url}/a/s0"):
+        np.testing.assert_array_equal(eg.open_volume(address)[1], STACK[1])
+    volume = eg.open_volume(f"{server.url}/a")
+    server.fault = lambda path: 403
+    with pytest.raises(eg.EmgradError, match="cannot be fetched"):
+        np.asarray(volume)
+
+
+def test_a_signature_is_sent_as_it_is_and_never_shown(server):
+    query = "?sig=s3cret%2Bb%2F%3D&se=1"
+    server.fault = lambda path: None if path.endswith(query) else 403
+    volume = eg.open_volume(f"zarr://{server.url}/new.ome.zarr/zarr.json{query}")
+    np.testing.assert_array_equal(volume[1], STACK[1])
+    assert volume._data.name == "new"
+    server.fault = lambda path: 403
+    with pytest.raises(eg.EmgradError, match="cannot be fetched") as caught:
+        eg.open_volume(f"{server.url}/new.ome.zarr{query}")
+    assert "s3cret" not in str(caught.value) + volume._data.source.name
+
+
+@pytest.mark.parametrize("scheme", ["s3", "gs"])
+def test_a_public_bucket_that_cannot_be_listed(server, tmp_path, monkeypatch, scheme):
+    monkeypatch.setattr(_url, "_has_library", lambda scheme: False)
+    for name in ("AWS_ENDPOINT_URL_S3", "STORAGE_EMULATOR_HOST"):
+        monkeypatch.setenv(name, server.url)
+    layout = {"bioformats2raw.layout": 3}
+    zarr.create_group(tmp_path / "bucket/a.zarr", zarr_format=2, attributes=layout)
+    (tmp_path / "old.ome.zarr").rename(tmp_path / "bucket/a.zarr/0")
+    server.absent = 403
+    np.testing.assert_array_equal(eg.open_volume(f"{scheme}://bucket/a.zarr")[1], STACK[1])
+
+
+def test_a_private_bucket_is_read_by_its_library(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL_S3", server.url)
+    monkeypatch.setattr(_url, "_has_library", lambda scheme: True)
+    library = MemoryFileSystem()
+    library.put(str(tmp_path / "new.ome.zarr"), "private/a.zarr", recursive=True)
+    monkeypatch.setattr(fsspec, "url_to_fs", lambda url: (library, ""))
+    np.testing.assert_array_equal(eg.open_volume("s3://private/a.zarr")[1], STACK[1])
+    assert not server.paths
+    library.rm("private", recursive=True)

@@ -19,7 +19,7 @@ import numpy as np
 import tifffile
 
 from napari_emgrad.cli import main
-from napari_emgrad.formats import _staging, _zarr_writer
+from napari_emgrad.formats import _pyramid_passes, _staging, _zarr_writer
 from napari_emgrad.jobs._journal import Journal
 from napari_emgrad.volume import RawArray
 
@@ -57,7 +57,7 @@ def at_write(moment, action):
         return counted_write
 
     with ExitStack() as patches:
-        patches.enter_context(patch.object(_zarr_writer, "_SHARD_BYTES", 2**16))
+        patches.enter_context(patch.object(_pyramid_passes, "_SHARD_BYTES", 2**16))
         for owner, name in _WRITES:
             patches.enter_context(patch.object(owner, name, counted(getattr(owner, name))))
         yield counter

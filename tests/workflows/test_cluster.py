@@ -9,7 +9,7 @@ import pytest
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
-from napari_emgrad.formats import _zarr_writer
+from napari_emgrad.formats import _pyramid_passes, _zarr_writer
 from napari_emgrad.jobs import Job, _cluster
 from napari_emgrad.volume import FillingSource, RawArray, VolumeData
 
@@ -42,7 +42,7 @@ def client(tmp_path_factory):
 def traffic(client, monkeypatch):
     """The bytes read here, and the bytes and tasks that go to and from the workers."""
     client.wait_for_workers(2)
-    monkeypatch.setattr(_zarr_writer, "_SHARD_BYTES", 2**19)
+    monkeypatch.setattr(_pyramid_passes, "_SHARD_BYTES", 2**19)
     counts, read_into, run = Counter(), RawArray.read_into, _cluster.Cluster.run
 
     def counted_read(array, box, out):
@@ -186,7 +186,7 @@ def test_no_two_tasks_write_one_file(tmp_path, monkeypatch, format):
             out[...] = 1
 
     writers, current = {}, threading.local()
-    call, store = _zarr_writer._Pass.__call__, _zarr_writer._store
+    call, store = _pyramid_passes._Pass.__call__, _zarr_writer._store
 
     def traced_call(task, box, block):
         current.task = object()
@@ -199,7 +199,7 @@ def test_no_two_tasks_write_one_file(tmp_path, monkeypatch, format):
             assert writers.setdefault((path, *first + place), current.task) is current.task
         store(array, path, corner, data)
 
-    monkeypatch.setattr(_zarr_writer._Pass, "__call__", traced_call)
+    monkeypatch.setattr(_pyramid_passes._Pass, "__call__", traced_call)
     monkeypatch.setattr(_zarr_writer, "_store", traced_store)
     volume = eg.Volume(VolumeData.of(Ones("ones", (3, 2500, 9000), "u1")))
     eg.write_volume(volume, tmp_path / "out.zarr", format=format, memory="500MB")

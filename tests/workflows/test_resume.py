@@ -14,7 +14,7 @@ import tifffile
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
-from napari_emgrad.formats import _staging, _zarr_writer
+from napari_emgrad.formats import _pyramid_passes, _staging
 from napari_emgrad.jobs import Job, Workspace
 from napari_emgrad.multigrid._cycle import VCycle
 from napari_emgrad.volume import RawArray, _scratch
@@ -25,9 +25,9 @@ from support.jobs import COMMANDS, arguments, assert_same, journal, make_inputs
 pytestmark = pytest.mark.slow
 
 _SMALL_SHARDS = """
-from napari_emgrad.formats import _zarr_writer
+from napari_emgrad.formats import _pyramid_passes
 from napari_emgrad.cli._main import main
-_zarr_writer._SHARD_BYTES = 2**19
+_pyramid_passes._SHARD_BYTES = 2**19
 raise SystemExit(main())
 """
 
@@ -41,7 +41,7 @@ def inputs(tmp_path_factory):
 @pytest.fixture
 def notes(monkeypatch):
     """Counts the journal's notes, and interrupts in place of the one numbered `stop_at`."""
-    monkeypatch.setattr(_zarr_writer, "_SHARD_BYTES", 2**19)
+    monkeypatch.setattr(_pyramid_passes, "_SHARD_BYTES", 2**19)
     note = Workspace.note
 
     class Notes:

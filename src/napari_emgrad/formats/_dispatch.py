@@ -65,13 +65,11 @@ def open_files(paths: list[Path], keep_colour: bool) -> VolumeData:
 
 
 def open_url(url: str) -> VolumeData:
-    """Open a Zarr store at a URL. No other format is read from one."""
-    from ._url import read_url
+    """Open a store of Zarr, N5 or precomputed at a URL. No other format is read from one."""
+    from ._url import name_in_url, read_url, without_secrets
 
-    url = url.rstrip("/")
-    with reading(url):
-        data = read_url(url)
-    return replace(data, name=url.rpartition("/")[2].removesuffix(".zarr").removesuffix(".ome"))
+    with reading(without_secrets(url)):
+        return replace(read_url(url), name=name_in_url(url))
 
 
 def _open_path(path: Path, keep_colour: bool) -> tuple[Path, VolumeData]:

@@ -31,7 +31,7 @@ class Retries:
 
     def wait_after(self, error: Exception) -> float | None:
         """Return the seconds until the next try, or None if there should be none."""
-        if _is_lasting_refusal(error):
+        if is_lasting_refusal(error):
             return None
         wait = next(self._waits, None)
         if wait is None:
@@ -42,7 +42,10 @@ class Retries:
         return max(wait, asked)
 
 
-def _is_lasting_refusal(error: Exception) -> bool:
+def is_lasting_refusal(error: Exception) -> bool:
+    """Tell whether a server has said no, or a library has no credentials to show it."""
+    if type(error).__name__.endswith("CredentialsError"):
+        return True
     status = getattr(error, "status", None) or HTTPStatus.INTERNAL_SERVER_ERROR
     is_refusal = isinstance(error, PermissionError) or (
         HTTPStatus.UNAUTHORIZED <= status < HTTPStatus.INTERNAL_SERVER_ERROR
