@@ -216,5 +216,5 @@ def test_a_resumed_job_mends_a_torn_chunk(tmp_path, monkeypatch, capsys, name):
         assert main(command) == 1
     written[0].write_bytes(b"torn")
     assert main(command) == 0
-    assert "Resuming" in capsys.readouterr().err
+    assert "is done again" in capsys.readouterr().err
     np.testing.assert_array_equal(eg.open_volume(tmp_path / name), stack)
