@@ -7,6 +7,7 @@ from ._edits import checksum_of, keep_copy
 from ._folder import find_series, natural_key, naturally, numbering_notes
 from ._header import THICKNESS_NOTE, encode_record, make_record
 from ._imod import IMOD_ENDINGS, MRC_TOP_FIRST, PlacedPicture, encode_imod
+from ._ngff import compose, dataset_grid, ome_attributes
 from ._ome_xml import OmeImage, read_ome_images
 from ._picture import Jpeg
 from ._planes import OnePlane, is_grey, looks_grey, opaque, sample_indices
@@ -45,6 +46,7 @@ from ._table import (
 )
 from ._text import GrowingText, decode, spellings
 from ._tiff import read_tiff_page
+from ._url import without_secrets
 from ._versions import Resume, check_unchanged, sample_checksum, staying_unchanged, watched
 from ._zarr_writer import write_ome_zarr
 
@@ -85,6 +87,8 @@ __all__ = [
     "check_unchanged",
     "checksum_of",
     "column_name",
+    "compose",
+    "dataset_grid",
     "decode",
     "detect_store",
     "encode_imod",
@@ -106,6 +110,7 @@ __all__ = [
     "natural_key",
     "naturally",
     "numbering_notes",
+    "ome_attributes",
     "opaque",
     "open_by_itself",
     "open_files",
@@ -131,6 +136,7 @@ __all__ = [
     "unescape_cell",
     "watched",
     "with_data_bar",
+    "without_secrets",
     "write_atomically",
     "write_ome_zarr",
 ]

@@ -1,16 +1,16 @@
-"""Folders of OME-Zarr tiles, each placed by its translation; and the scenes of the draft 0.6."""
+"""Folders of OME-Zarr tiles, each placed by its translation; and the scenes of version 0.6."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import log2
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._errors import EmgradError
 from .._units import to_nanometres
-from ..formats import naturally
+from ..formats import compose, dataset_grid, naturally, ome_attributes
 from ._layout import Layout, Listing, ParsedLayout, ReadRequest, TileSpec, matrix_at, ranks
 from ._parse import expecting, load_json, read_start
 
@@ -29,13 +29,6 @@ class _Image:
     scale: np.ndarray
     translation: np.ndarray
     in_nanometres: bool
-
-
-class _Placement(NamedTuple):
-    """Where an array lies, with one number for each of its axes."""
-
-    scale: np.ndarray
-    translation: np.ndarray
 
 
 def _select(listing: Listing) -> list[Path]:
@@ -130,8 +123,7 @@ def _attributes(store: Path) -> Any:
     with expecting(store, "an OME-Zarr image"):
         if not (store / "zarr.json").is_file():
             return load_json(store / ".zattrs")
-        attributes = load_json(store / "zarr.json").get("attributes", {})
-        return attributes.get("ome", attributes)
+        return ome_attributes(load_json(store / "zarr.json").get("attributes", {}))
 
 
 def _read_scene(store: Path) -> list[_Image]:
@@ -148,33 +140,33 @@ def _read_scene(store: Path) -> list[_Image]:
 
 def _read_image(store: Path, scene_transforms: Transforms) -> _Image:
     with expecting(store, "an OME-Zarr image"):
-        multiscale = _attributes(store)["multiscales"][0]
-        axes = multiscale.get("axes") or multiscale["coordinateSystems"][0]["axes"]
-        names = [axis["name"].lower() for axis in axes]
-        shared = [*(multiscale.get("coordinateTransformations") or ()), *scene_transforms]
+        attributes = _attributes(store)
+        multiscale = attributes["multiscales"][0]
         datasets = multiscale["datasets"]
-        placements = [
-            _compose([*dataset["coordinateTransformations"], *shared], len(axes), store)
-            for dataset in datasets
-        ]
         shape = _array_shape(store / datasets[0]["path"])
+        grids = [dataset_grid(multiscale, dataset, len(shape)) for dataset in datasets]
+        axes, left_out = grids[0]
+        names = [axis.letter for axis in axes]
+        scene = compose(scene_transforms, len(axes))
+        for kind in (*left_out, *scene.left_out):
+            raise EmgradError(
+                f"{store}: has a transform of the type {kind}, which cannot be applied. "
+                "Place the tiles by scale and translation only."
+            )
 
-        unit_lengths = [to_nanometres(1, axis.get("unit")) for axis in axes]
+        unit_lengths = [to_nanometres(1, axis.unit) for axis in axes]
         factors = [length or 1 for length in unit_lengths]
-        scale = placements[0].scale * factors
-        translation = placements[0].translation * factors
+        scale = scene.scale * [axis.step for axis in axes] * factors
+        translation = (scene.scale * [axis.start for axis in axes] + scene.translation) * factors
         y_axis = names.index("y")
         x_axis = names.index("x")
         if not (scale[y_axis] > 0 and scale[x_axis] > 0):
             raise EmgradError(f"{store}: its scale is not above 0. Correct it.")
 
-        if _opens_without_axis_names(shape, names):
-            levels = _halved_levels(store, datasets, placements, x_axis)
-        else:
-            levels = {0: str(store)}
+        steps = np.array([[axis.step for axis in grid] for grid, _ in grids])
         return _Image(
             store,
-            levels,
+            _halved_levels(store, datasets, steps, x_axis),
             shape=tuple(map(int, _along_zyx(shape, names, default=1))),
             scale=np.array(_along_zyx(scale, names, default=1)),
             translation=np.array(_along_zyx(translation, names, default=0)),
@@ -187,19 +179,12 @@ def _array_shape(array: Path) -> Any:
     return load_json(array / metadata)["shape"]
 
 
-def _opens_without_axis_names(shape: Sequence[int], names: list[str]) -> bool:
-    """Tell whether the arrays can be opened by themselves, which do not say what is colour."""
-    other_sizes = [size for size, name in zip(shape, names, strict=True) if name not in "zyx"]
-    return all(size == 1 for size in other_sizes) and names[-2:] == ["y", "x"]
-
-
 def _halved_levels(
-    store: Path, datasets: Sequence[Any], placements: Sequence[_Placement], x_axis: int
+    store: Path, datasets: Sequence[Any], steps: np.ndarray, x_axis: int
 ) -> dict[int, str]:
     """Return the finest array, and those that are it halved along y and x alone."""
     levels = {0: str(store / datasets[0]["path"])}
-    for dataset, placement in zip(datasets[1:], placements[1:], strict=True):
-        ratios = (placement.scale / placements[0].scale).round(3)
+    for dataset, ratios in zip(datasets[1:], (steps[1:] / steps[0]).round(3), strict=True):
         halvings = log2(ratios[x_axis])
         is_halved = halvings > 0 and halvings % 1 == 0
         if is_halved and ratios.prod() == ratios[x_axis] ** 2:
@@ -209,26 +194,3 @@ def _halved_levels(
 
 def _along_zyx(values: Any, names: list[str], default: float) -> list[Any]:
     return [values[names.index(axis)] if axis in names else default for axis in "zyx"]
-
-
-def _compose(transforms: Transforms, axis_count: int, store: Path) -> _Placement:
-    """Reduce transforms, applied in their order, to one scale and one translation."""
-    scale = np.ones(axis_count)
-    translation = np.zeros(axis_count)
-    for transform in transforms:
-        kind = transform["type"]
-        if kind == "sequence":
-            inner = _compose(transform["transformations"], axis_count, store)
-            scale *= inner.scale
-            translation = translation * inner.scale + inner.translation
-        elif kind == "scale":
-            scale *= transform["scale"]
-            translation *= transform["scale"]
-        elif kind == "translation":
-            translation += transform["translation"]
-        elif kind != "identity":
-            raise EmgradError(
-                f"{store}: has a transform of the type {kind}, which cannot be applied. "
-                "Place the tiles by scale and translation only."
-            )
-    return _Placement(scale, translation)
