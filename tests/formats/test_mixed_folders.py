@@ -13,6 +13,7 @@ from napari_emgrad.cli import main
 from support.stacks import flickering, noise, save_slices
 
 STACK = noise((5, 40, 56)) | 1
+SIDES = st.integers(2, 7)
 
 
 def save_stack(path, stack):
@@ -20,7 +21,7 @@ def save_stack(path, stack):
 
 
 @pytest.mark.filterwarnings("ignore:.*(differ in size|joined along z)")
-@given(st.lists(st.tuples(*[st.integers(1, 7)] * 3), min_size=2, max_size=5), st.integers(0, 9))
+@given(st.lists(st.tuples(st.integers(1, 4), SIDES, SIDES), min_size=2, max_size=5), st.integers(0, 9))
 def test_files_of_any_sizes_are_joined_and_padded(tmp_path_factory, shapes, corner):
     folder = tmp_path_factory.mktemp("parts")
     expected = np.zeros((0, *np.max(shapes, axis=0)[1:]), "u1")

@@ -135,7 +135,7 @@ def test_rows_are_turned_on_request_as_imod_shows_them(tmp_path, fields, is_note
 def test_a_file_for_imod_reopens_the_right_way_up(tmp_path):
     path = tmp_path / "a.mrc"
     steps = tuple({"operation": "x" * 30} for _ in range(40))  # more than the labels hold
-    write_mrc_for_imod(replace(as_volume_data(STACK), steps=steps), path, Job(memory=1000))
+    write_mrc_for_imod(replace(as_volume_data(STACK), steps=steps), path, Job(memory="1kB"))
     assert mrcfile.validate(path)
     np.testing.assert_array_equal(mrcfile.read(path), STACK[:, ::-1])
     assert open_data(path).steps

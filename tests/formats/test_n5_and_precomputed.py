@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
-from napari_emgrad.formats import open_files
+from napari_emgrad.formats import FileOptions, open_files
 from napari_emgrad.formats._chunked_array import ChunkedArray
 from napari_emgrad.volume import Channel, as_volume_data, join_channels
 
@@ -26,7 +26,7 @@ NM = {"pixelResolution": {"dimensions": [4, 6, 30], "unit": "nm"}}
 
 
 def opened(path):
-    return open_files([path], keep_colour=False)
+    return open_files([path], FileOptions())
 
 
 def pixels(data):

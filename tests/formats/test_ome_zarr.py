@@ -12,7 +12,7 @@ from ome_zarr_models import open_ome_zarr
 
 import napari_emgrad as eg
 from napari_emgrad._errors import UnknownFormatError
-from napari_emgrad.formats import open_files
+from napari_emgrad.formats import FileOptions, open_files
 from napari_emgrad.formats._ngff import compose
 from napari_emgrad.volume import Channel
 
@@ -23,7 +23,7 @@ STEPS = "coordinateTransformations"
 
 
 def opened(path):
-    return open_files([path], keep_colour=False)
+    return open_files([path], FileOptions())
 
 
 def pixels(data):

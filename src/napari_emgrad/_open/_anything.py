@@ -18,6 +18,7 @@ from ..formats import (
     PathLike,
     absolute,
     can_open,
+    without_secrets,
 )
 from ..layouts import LayoutOptions, find_tiles, is_url
 from ..volume import Opening, Volume, VolumeData, as_volume_data, pick_channel, with_labels
@@ -60,7 +61,8 @@ def open_quietly(
     channel = options.channel
     paths = (where,) if isinstance(where, str) and is_url(where) else tuple(absolute(where))
     first = paths[0]
-    opening = Opening(tuple(map(str, paths)), {"keep_colour": keep_colour})
+    shown_paths = (without_secrets(first),) if isinstance(first, str) else tuple(map(str, paths))
+    opening = Opening(shown_paths, {"keep_colour": keep_colour})
     opening.options.update(_chosen(file_options) | _chosen(options))
     if labels is not None:
         opening.options["labels"] = labels
@@ -84,7 +86,7 @@ def open_quietly(
     def completed(data: VolumeData) -> VolumeData:
         if size or data.source.shape[0] == 1:  # Then an unknown thickness does not matter.
             data = replace(data, notes=tuple(note for note in data.notes if note != THICKNESS_NOTE))
-        opened_from = str(first) if len(paths) == 1 else None
+        opened_from = shown_paths[0] if len(paths) == 1 else None
         data = replace(data, opened_from=opened_from, opening=opening)
         if size:
             data = _with_voxel_size(data, size)

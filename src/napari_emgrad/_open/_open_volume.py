@@ -7,7 +7,6 @@ from .._defaults import BLENDING, INTERPOLATION
 from .._errors import EmgradWarning
 from ..formats import (
     PathLike,
-    absolute,
 )
 from ..volume import Volume, as_volume_data
 from ._anything import open_quietly
@@ -145,6 +144,6 @@ def open_volume(
     )
     data = as_volume_data(volume)
     for note in data.notes:
-        name = data.opened_from or absolute(path)[0]
+        name = data.opening.paths[0] if data.opening else data.name
         warnings.warn(f"{name}: {note}", EmgradWarning, stacklevel=2)
     return volume

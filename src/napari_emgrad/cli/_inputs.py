@@ -8,8 +8,9 @@ from .._defaults import LAYOUT_HELP
 from .._errors import SizesDifferError, WarningSink
 from .._open import open_quietly, open_series, with_all_channels
 from ..archive import archive_behind
-from ..formats import Resume
+from ..formats import Resume, without_secrets
 from ..jobs import Job
+from ..layouts import is_url
 from ..volume import Volume, VolumeData, as_volume_data, split_channels
 from ..warping import Series
 from ._console import note, show_progress
@@ -61,7 +62,7 @@ def open_series_from_flags(path: str, options: Namespace) -> Series:
 def print_notes(path: str, volume: Volume) -> None:
     """Tells what was assumed or left out when the volume was opened."""
     for remark in as_volume_data(volume).notes:
-        note(f"{path}: {remark}")
+        note(f"{without_secrets(path) if is_url(path) else path}: {remark}")
 
 
 def with_checked_headers(volume: Volume) -> VolumeData:

@@ -1,7 +1,7 @@
 from ._authorship import is_all_ours, name_for_replaced, seal
 from ._calibration import with_data_bar
 from ._destination import check_destination, check_room, is_clutter, protect_inputs
-from ._dispatch import PathLike, absolute, can_open, open_files, open_url
+from ._dispatch import PathLike, absolute, can_open, is_store_metadata, open_files, open_url
 from ._durable import write_atomically
 from ._edits import checksum_of, keep_copy
 from ._folder import find_series, natural_key, naturally, numbering_notes
@@ -100,6 +100,7 @@ __all__ = [
     "is_clutter",
     "is_grey",
     "is_slice",
+    "is_store_metadata",
     "is_unfinished",
     "is_zarr_store",
     "keep_copy",

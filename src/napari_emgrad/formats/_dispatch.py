@@ -22,10 +22,10 @@ from ._registry import (
     is_unfinished,
 )
 from ._slices import FileOptions, open_by_itself, open_slices
+from ._store_kinds import METADATA_FILES
 
 PathLike = str | os.PathLike[str]
 
-_ZARR_METADATA_FILES = (*ZARR_MARKERS, ".zattrs")
 _STORE_ENDINGS = {
     ending for format in FORMATS if format.is_folder for ending in format.endings if ending
 }
@@ -94,6 +94,13 @@ def can_open(paths: list[Path]) -> bool:
     return len(paths) == 1 or all(map(is_series_file, paths))
 
 
+def is_store_metadata(path: Path) -> bool:
+    """Tell whether a file stands for the store that it describes."""
+    return path.name in METADATA_FILES and (
+        path.name in ZARR_MARKERS or bool(detect_store(path.parent))
+    )
+
+
 def _open_list(paths: list[Path], options: FileOptions) -> VolumeData:
     """Lists are sorted unless the user says otherwise, since they often come from a glob."""
     ordered = paths if options.keep_order else sorted(paths, key=natural_key)
@@ -106,7 +113,7 @@ def _open_list(paths: list[Path], options: FileOptions) -> VolumeData:
 
 def _open_path(path: Path, options: FileOptions) -> tuple[Path, VolumeData]:
     """Return the file or folder that holds a stack, and the stack."""
-    if path.name in _ZARR_METADATA_FILES:
+    if is_store_metadata(path):
         path = path.parent
     if path.is_dir():
         return path, _open_folder(path, options)

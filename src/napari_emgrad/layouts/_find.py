@@ -11,9 +11,9 @@ from .._errors import EmgradError, UnknownFormatError, damaged, reading
 from ..formats import (
     PARTIAL_SUFFIX,
     TIFF_SUFFIXES,
-    ZARR_MARKERS,
     detect_store,
     is_slice,
+    is_store_metadata,
     is_unfinished,
 )
 from . import (
@@ -122,7 +122,7 @@ def _find_for_file(path: Path, options: LayoutOptions) -> _Found | None:
     """Find the layout of one file. It is an error if the file looks like metadata and has none."""
     if path.suffix.lower() in TIFF_SUFFIXES:  # It may hold all the tiles.
         return _first_to_claim(_listing([path], options))
-    if path.suffix.lower() not in _METADATA_ENDINGS or path.name in ZARR_MARKERS:
+    if path.suffix.lower() not in _METADATA_ENDINGS or is_store_metadata(path):
         return None
     if found := _first_to_claim(_listing([path], options)):
         return found
