@@ -3,6 +3,7 @@ from ._open import open_volume
 from ._write import write_volume
 from .alignment import AlignedStack, align_stack, open_alignment
 from .archive import watch_archive
+from .assembly import Assembly, assemble
 from .critical import CriticalComponents, find_critical, open_critical
 from .flicker import Deflickered, deflicker
 from .intensity import (
@@ -36,6 +37,7 @@ __version__: str
 __all__ = [
     "AlignedSeries",
     "AlignedStack",
+    "Assembly",
     "CriticalComponents",
     "CriticalLoss",
     "Deflickered",
@@ -52,6 +54,7 @@ __all__ = [
     "align_sections",
     "align_stack",
     "amplify_gradients",
+    "assemble",
     "compress_range",
     "critical_weights",
     "deflicker",

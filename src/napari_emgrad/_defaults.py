@@ -164,3 +164,16 @@ class AssumedUnits(str):
 
 
 SWC_UNIT = AssumedUnits(SWC_UNITS[0])
+
+SKIP = "none"
+ASSEMBLY_CHOICES = {
+    "register": (AUTOMATIC, SKIP, *TILE_MODELS),
+    "align": (AUTOMATIC, SKIP, *STACK_MODELS),
+}
+ASSEMBLY_HELP = {
+    "register": "The richest way in which a tile may be moved, or none to leave it as listed.",
+    "align": "How a section may be moved, or none to leave the sections where they are.",
+    "deflicker": "The strength of deflickering: auto, a fixed alpha, or none.",
+    "sections": "For a trial, only the sections from the first number to before the second.",
+    "box": "For a trial, only these rows and columns of the input, such as 0:2000,1000:3000.",
+}

@@ -21,7 +21,9 @@ def save_stack(path, stack):
 
 
 @pytest.mark.filterwarnings("ignore:.*(differ in size|joined along z)")
-@given(st.lists(st.tuples(st.integers(1, 4), SIDES, SIDES), min_size=2, max_size=5), st.integers(0, 9))
+@given(
+    st.lists(st.tuples(st.integers(1, 4), SIDES, SIDES), min_size=2, max_size=5), st.integers(0, 9)
+)
 def test_files_of_any_sizes_are_joined_and_padded(tmp_path_factory, shapes, corner):
     folder = tmp_path_factory.mktemp("parts")
     expected = np.zeros((0, *np.max(shapes, axis=0)[1:]), "u1")

@@ -17,8 +17,8 @@ SOURCE = ROOT / "src" / TOP
 # From the bottom up. docs/explanation/architecture.md says what each is for.
 LAYERS = """
     _errors _defaults _units kernels geometry jobs volume formats layouts archive warping _open
-    _write multigrid intensity flicker alignment register pinholes critical review scores raycast
-    simulate gui cli __main__
+    _write multigrid intensity flicker alignment register assembly pinholes critical review scores
+    raycast simulate gui cli __main__
 """.split()  # noqa: SIM905 (a list would take a line for each name)
 GUI_LIBRARIES = {"napari", "qtpy", "PyQt5", "PyQt6", "PySide6", "magicgui", "superqt", "vispy"}
 

@@ -1,4 +1,11 @@
-from ._anything import is_readable, open_data, open_quietly, open_saved_alignment, with_all_channels
+from ._anything import (
+    is_readable,
+    open_data,
+    open_quietly,
+    open_saved_alignment,
+    with_all_channels,
+    with_checked_tiles,
+)
 from ._open_volume import open_volume
 from ._series import open_series
 
@@ -10,4 +17,5 @@ __all__ = [
     "open_series",
     "open_volume",
     "with_all_channels",
+    "with_checked_tiles",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from .._defaults import BLENDING, INTERPOLATION
 from .._errors import EmgradError, UnknownFormatError, WarningSink
 from .._units import VoxelSize, parse_voxel_size
-from ..archive import Style
+from ..archive import Style, archive_behind
 from ..formats import (
     THICKNESS_NOTE,
     FileOptions,
@@ -20,8 +20,19 @@ from ..formats import (
     can_open,
     without_secrets,
 )
+from ..geometry import extent, overlap, whole
+from ..jobs import Job
 from ..layouts import LayoutOptions, find_tiles, is_url
-from ..volume import Opening, Volume, VolumeData, as_volume_data, pick_channel, with_labels
+from ..volume import (
+    Opening,
+    Volume,
+    VolumeData,
+    as_volume_data,
+    cropped,
+    pick_channel,
+    split_channels,
+    with_labels,
+)
 from ..warping import (
     SavedAlignment,
     Series,
@@ -47,6 +58,7 @@ def open_quietly(
     keep_order: bool = False,
     check_all: bool = False,
     imod_rows: bool = False,
+    part: Sequence[Sequence[int]] | None = None,
     sink: WarningSink | None = None,
     depth: int = 0,
     **layout: Any,
@@ -54,6 +66,7 @@ def open_quietly(
     """`open_volume` for front ends, which show notes and warnings in their own way.
 
     `layout` holds the fields of `LayoutOptions`. `depth` counts the alignments that lead here.
+    With a `part`, only that start and stop along z, y and x is opened.
     """
     size = None if voxel_size is None else parse_voxel_size(voxel_size)
     options = LayoutOptions(**layout)
@@ -66,6 +79,8 @@ def open_quietly(
     opening.options.update(_chosen(file_options) | _chosen(options))
     if labels is not None:
         opening.options["labels"] = labels
+    if part is not None:
+        opening.options["part"] = [list(side) for side in part]
 
     if isinstance(first, str):
         data, refresh = open_remote(first)
@@ -86,7 +101,9 @@ def open_quietly(
     def completed(data: VolumeData) -> VolumeData:
         if size or data.source.shape[0] == 1:  # Then an unknown thickness does not matter.
             data = replace(data, notes=tuple(note for note in data.notes if note != THICKNESS_NOTE))
-        opened_from = shown_paths[0] if len(paths) == 1 else None
+        if part is not None:
+            data = _cropped_to(data, part)
+        opened_from = shown_paths[0] if len(paths) == 1 and part is None else None
         data = replace(data, opened_from=opened_from, opening=opening)
         if size:
             data = _with_voxel_size(data, size)
@@ -97,6 +114,27 @@ def open_quietly(
         return completed(changed) if changed else None
 
     return Volume(completed(data), refresh_and_complete)
+
+
+def _cropped_to(data: VolumeData, part: Any) -> VolumeData:
+    try:
+        box = tuple(slice(int(start), int(stop)) for start, stop in part)
+    except (TypeError, ValueError, OverflowError):
+        box = ()
+    if len(box) != 3 or overlap(box, whole(data.source.shape)) != box or min(extent(box)) < 1:
+        raise EmgradError(f"{data.source.name}: no longer has the part {part}.")
+    return replace(cropped(data, box), format=data.format, notes=data.notes)
+
+
+def with_checked_tiles(volume: Volume, job: Job) -> VolumeData:
+    """Read every header of an archive, so that no tile's size or type is merely assumed."""
+    data = as_volume_data(volume)
+    if not archive_behind(split_channels(data)[0]):
+        return data
+    data.source.prepare(job)
+    if volume.refresh():
+        as_volume_data(volume).source.prepare(job)  # The new state must know its holes too.
+    return as_volume_data(volume)
 
 
 def _with_voxel_size(data: VolumeData, size: VoxelSize) -> VolumeData:

@@ -3,9 +3,11 @@ from ._edit import with_link_accepted, with_link_set, with_section_excluded
 from ._find import find_alignment
 from ._outcome import Edit, Outcome
 from ._record import Alignment
-from ._report import Row, describe_section, report_rows
+from ._report import HIGH_STRAIN, MEANINGS, Row, describe_section, report_rows
 
 __all__ = [
+    "HIGH_STRAIN",
+    "MEANINGS",
     "AlignedStack",
     "Alignment",
     "Edit",

@@ -214,10 +214,10 @@ def align_stack(
     path : path, optional
         A folder to save the transforms in, which `open_volume` and `open_alignment` then open. It
         refers to the original files. Only an image that has no file is copied into it.
-    model : {"shift", "rigid", "affine", "elastic"}, default "rigid"
+    model : {"shift", "rigid", "affine", "elastic", "auto"}, default "rigid"
         How a section may be changed. "shift" only moves it, "rigid" also turns it, "affine" also
         stretches it evenly, and "elastic" also bends it. The last two can erase real changes of
-        shape.
+        shape. "auto" measures which of "shift", "rigid" and "elastic" is needed, if any is.
     channel : str or int, optional
         If there are several channels, the one to match, by its name or its number from 0. By
         default that is the first. All are given its transforms.

@@ -39,7 +39,7 @@ class Chain:
 def join_sections(
     pictures: Pictures,
     sections: Sequence[int],
-    set_by_hand: Sequence[Link],
+    known_links: Sequence[Link],
     may_turn: bool,
     job: Job,
 ) -> Chain:
@@ -47,7 +47,7 @@ def join_sections(
     task = partial(contrast_of, pictures)
     contrasts = np.array(run_stage(job, "Surveying", task, sections, len(sections)))
     is_faint = contrasts <= _FAINT * np.median(contrasts)
-    links = {(link.earlier, link.later): link for link in set_by_hand}
+    links = {(link.earlier, link.later): link for link in known_links}
 
     def search(pairs: Collection[tuple[int, int]], stage: str) -> None:
         new_pairs = sorted(set(pairs) - links.keys())

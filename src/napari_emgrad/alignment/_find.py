@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry import Warp
+from .._defaults import AUTOMATIC, SKIP
+from ..geometry import Shape, Warp
 from ..jobs import Job, single_threaded_blas
 from ..volume import Scratch, VolumeData
-from ._chain import join_sections
+from ._chain import Chain, join_sections
+from ._choose import rigid_or_elastic, simplest_that_serves
 from ._damage import find_damage
 from ._frame import framed, upright
 from ._pictures import Pictures, read_pictures
@@ -24,9 +26,42 @@ def find_alignment(data: VolumeData, regions: np.ndarray, model: str, job: Job) 
     everything = range(len(regions))
     present = [z for z in everything if np.ptp(regions[z], axis=0).all()]
     with opened_pictures(data, regions, everything, job) as pictures:
-        warps, found = solve_sections(pictures, present, model, job)
-    sections = [found.get(z, Section("lost")) for z in everything]
+        if model == AUTOMATIC:
+            return _with_simplest_model(pictures, present, data.source.shape, job)
+        return _in_one_frame(model, *solve_sections(pictures, present, model, job), regions)
 
+
+def _with_simplest_model(
+    pictures: Pictures, present: list[int], shape: Shape, job: Job
+) -> Alignment:
+    """The result is just what asking for the chosen model gives, so that it can be repeated."""
+    regions = pictures.own_regions
+    chain = join_sections(pictures, present, (), True, job)
+    verdict = rigid_or_elastic(pictures, chain, job)
+    solved = _refine_chain(pictures, chain, present, verdict.model, job)
+    alignment = _in_one_frame(verdict.model, *solved, regions)
+    if verdict.model == "rigid":
+        joined = alignment.joined
+        verdict = simplest_that_serves(
+            [warp for z in joined if (warp := alignment.warps[z])],
+            [alignment.sections[z] for z in joined],
+            np.array([(0, 0), alignment.shape]),
+            alignment.is_steadied,
+            verdict,
+        )
+    if verdict.model == "shift":
+        solved = solve_sections(pictures, present, "shift", job.part("shift"))
+        alignment = _in_one_frame("shift", *solved, regions)
+    elif verdict.model == SKIP:
+        unmoved: list[Warp | None] = [Warp()] * len(regions)
+        alignment = Alignment("shift", unmoved, (shape[1], shape[2]), alignment.sections)
+    return replace(alignment, reason=verdict.reason)
+
+
+def _in_one_frame(
+    model: str, warps: dict[int, Warp], found: dict[int, Section], regions: np.ndarray
+) -> Alignment:
+    sections = [found.get(z, Section("lost")) for z in range(len(regions))]
     warps = upright(warps, regions)
     residuals = [section.residual for section in sections if section.residual is not None]
     steady = None
@@ -68,6 +103,19 @@ def solve_sections(
     other arguments are those of `refine`.
     """
     chain = join_sections(pictures, sections, known_links, model != "shift", job)
+    return _refine_chain(pictures, chain, sections, model, job, shapes, set_by_hand, held)
+
+
+def _refine_chain(
+    pictures: Pictures,
+    chain: Chain,
+    sections: Sequence[int],
+    model: str,
+    job: Job,
+    shapes: dict[int, Warp] | None = None,
+    set_by_hand: Collection[int] = (),
+    held: Collection[int] = (),
+) -> tuple[dict[int, Warp], dict[int, Section]]:
     found = {z: Section("blank" if z in chain.blank else "unmatched") for z in sections}
     shapes = shapes or {}
     warps = {z: replace(shapes.get(z, Warp()), matrix=pose) for z, pose in chain.poses.items()}

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .._defaults import STACK_MODELS
+from .._defaults import AUTOMATIC, STACK_MODELS
 from .._errors import EmgradError
 from .._open import open_saved_alignment
 from ..formats import Resume, check_unchanged, resumable_beside, watched
@@ -43,7 +43,7 @@ class Outcome:
         resume: Resume | None = None,
     ) -> "Outcome":
         """Align a series, and save the result if there is a `folder`."""
-        if model not in STACK_MODELS:
+        if model not in (*STACK_MODELS, AUTOMATIC):
             raise EmgradError(f"Unknown model {model!r}. Choose from {', '.join(STACK_MODELS)}.")
         data = series.data
         if len(series.regions) < 2:

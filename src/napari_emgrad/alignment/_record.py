@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, get_args
 
+import numpy as np
+
 from .._defaults import STACK_MODELS
 from ..geometry import Warp
 
@@ -39,6 +41,16 @@ class Alignment:
     sections: list[Section]
     is_steadied: bool = False
     """Whether the sections were taken for block faces, whose slow movement is the tissue's."""
+    reason: str = ""
+    """Why the model was chosen, if the user left that open."""
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it leaves every section where it is."""
+        return all(
+            warp is not None and warp.offsets is None and np.array_equal(warp.matrix, np.eye(2, 3))
+            for warp in self.warps
+        )
 
     @property
     def joined(self) -> list[int]:

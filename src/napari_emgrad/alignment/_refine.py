@@ -1,6 +1,6 @@
 """Improves rough warps in passes from coarse to fine. Each pass solves for all sections at once."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -55,8 +55,9 @@ def refine(
     *,
     set_by_hand: Collection[int] = (),
     held: Collection[int] = (),
+    passes: Sequence[Pass] = (),
 ) -> tuple[dict[int, Warp], Evidence]:
-    """Refine the warps of a chain.
+    """Refine the warps of a chain, in these `passes` or else down to full resolution.
 
     The sections in `held` keep their shape. A section in `set_by_hand` has been laid onto the one
     before by the user, and only matches that agree with each other may move it from there.
@@ -68,7 +69,7 @@ def refine(
     crosses_set_link = np.column_stack([is_set, is_set | np.roll(is_set, 1)])
     evidence.weight[is_set, 0] = _WEIGHT_BY_HAND
     held_indices = [index for index, z in enumerate(sections) if z in held]
-    passes = plan_passes(pictures.typical_side)
+    passes = passes or plan_passes(pictures.typical_side)
     for number, level in enumerate(passes, 1):
         spacing = max(
             level.block * level.factor / 2, pictures.typical_side / _MOST_BLOCKS_ACROSS[model]

@@ -24,9 +24,9 @@ _NEARBY = 5  # sections on each side, which show what is usual
 _DOUBLED_CHANGE = 0.35  # of the usual, where change is one less the correlation
 _GAP_RESIDUAL = 1.4  # times the usual
 _LEAST_GAP_RESIDUAL = 0.5  # pixels
-_HIGH_STRAIN = 0.08
+HIGH_STRAIN = 0.08
 
-_MEANINGS = {
+MEANINGS = {
     "weak": "weak (the link may be wrong)",
     "unmatched": "unmatched (only moved along)",
     "ambiguous": "ambiguous (as good a fit turned round, or face down)",
@@ -142,7 +142,7 @@ def strain_of(warp: Warp) -> float:
 
 def describe_section(row: Row) -> str:
     """Put a row into a sentence or two."""
-    meanings = "; ".join(_MEANINGS[finding] for finding in row.findings) or "aligned"
+    meanings = "; ".join(MEANINGS[finding] for finding in row.findings) or "aligned"
     text = f"Section {row.section} is {meanings}."
     if row.linked_to is not None:
         text += f" Against section {row.linked_to}, the confidence is {row.confidence:.2f}"
@@ -178,11 +178,11 @@ def summary(alignment: Alignment, rows: list[Row]) -> str:
         first_line += f" The median strain is {strain:.1%}."
 
     lines = [first_line]
-    for finding, meaning in _MEANINGS.items():
+    for finding, meaning in MEANINGS.items():
         if sections_with[finding]:
             lines.append(count_and_list(sections_with[finding], f"section(s) {meaning}"))
-    if strained := [row.section for row in rows if row.strain > _HIGH_STRAIN]:
-        lines.append(count_and_list(strained, f"section(s) strained by over {_HIGH_STRAIN:.0%}"))
+    if strained := [row.section for row in rows if row.strain > HIGH_STRAIN]:
+        lines.append(count_and_list(strained, f"section(s) strained by over {HIGH_STRAIN:.0%}"))
     if alignment.model == "shift" and 2 * len(trusted) < len(rows):
         lines.append("If the sections are turned, choose the model rigid.")
     if alignment.is_steadied:

@@ -6,12 +6,11 @@ from typing import Any
 
 from .._defaults import LAYOUT_HELP
 from .._errors import SizesDifferError, WarningSink
-from .._open import open_quietly, open_series, with_all_channels
-from ..archive import archive_behind
+from .._open import open_quietly, open_series, with_all_channels, with_checked_tiles
 from ..formats import Resume, without_secrets
 from ..jobs import Job
 from ..layouts import is_url
-from ..volume import Volume, VolumeData, as_volume_data, split_channels
+from ..volume import Volume, VolumeData, as_volume_data
 from ..warping import Series
 from ._console import note, show_progress
 from ._flags import keywords
@@ -66,14 +65,8 @@ def print_notes(path: str, volume: Volume) -> None:
 
 
 def with_checked_headers(volume: Volume) -> VolumeData:
-    """Reads every header of an archive, so that no tile's size or type is merely assumed."""
-    data = as_volume_data(volume)
-    if not archive_behind(split_channels(data)[0]):
-        return data
     with show_progress() as progress:
-        data.source.prepare(Job(progress=progress))
-    volume.refresh()
-    return as_volume_data(volume)
+        return with_checked_tiles(volume, Job(progress=progress))
 
 
 def resume_for(options: Namespace, *inputs: VolumeData, **more_settings: Any) -> Resume:

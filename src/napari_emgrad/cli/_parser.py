@@ -6,6 +6,7 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from .. import __version__
 from ._align import ALIGN
 from ._align_stack import ALIGN_STACK
+from ._assemble import ASSEMBLE
 from ._convert import CONVERT
 from ._critical import CRITICAL
 from ._deflicker import DEFLICKER
@@ -25,6 +26,7 @@ _IN_ORDER_OF_USE = (
     INFO,
     VIEW,
     WATCH,
+    ASSEMBLE,
     REGISTER,
     ALIGN_STACK,
     ALIGN,

@@ -247,14 +247,22 @@ def deflicker(
 
 
 def deflicker_data(
-    data: VolumeData, options: DeflickerOptions, nodata: Nodata, job: Job
+    data: VolumeData,
+    options: DeflickerOptions,
+    nodata: Nodata,
+    job: Job,
+    *,
+    may_keep_decoded: bool = True,
 ) -> Deflickered:
-    """`deflicker`, with checked arguments and as part of `job`."""
+    """`deflicker`, with checked arguments and as part of `job`.
+
+    With `may_keep_decoded`, an image that is slow to read may be copied to scratch space.
+    """
     require_no_labels(data)
     if not data.channels:
-        return _deflicker_one(data, options, nodata, job)
+        return _deflicker_one(data, options, nodata, job, may_keep_decoded)
     results = [
-        _deflicker_one(part, options, nodata, job.phase(channel.name))
+        _deflicker_one(part, options, nodata, job.phase(channel.name), may_keep_decoded)
         for channel, part in zip(data.channels, split_channels(data), strict=True)
     ]
     findings = {
@@ -271,7 +279,7 @@ def deflicker_data(
 
 
 def _deflicker_one(
-    data: VolumeData, options: DeflickerOptions, nodata: Nodata, job: Job
+    data: VolumeData, options: DeflickerOptions, nodata: Nodata, job: Job, may_keep_decoded: bool
 ) -> Deflickered:
     """Deflicker a grey or colour volume."""
     job.hold(data.source.resident_bytes)
@@ -285,7 +293,7 @@ def _deflicker_one(
                 job,
                 with_contrast=options.match_contrast and not options.is_automatic,
                 with_local_contrast=options.is_automatic,
-                may_keep_decoded=True,
+                may_keep_decoded=may_keep_decoded,
             )
         scratch += measured.scratch
         filled = fill_gaps(measured, job)

@@ -1,4 +1,4 @@
-from ._clock import StageClock
+from ._clock import StageClock, StageOfWholeJob
 from ._cluster import on_cluster, pack
 from ._disk import cache_folder, free_disk_bytes
 from ._events import Logged, ReadEvent, ReadLog, TileLeftOut, ValuesClipped
@@ -22,6 +22,7 @@ __all__ = [
     "Receipt",
     "RefuseHoles",
     "StageClock",
+    "StageOfWholeJob",
     "TemporaryFolder",
     "TileLeftOut",
     "ValuesClipped",

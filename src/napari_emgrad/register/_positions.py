@@ -64,7 +64,6 @@ def place_tiles(
     count = min(-(-sum(map(len, mosaics)) // _BODIES_PER_BATCH), len(mosaics))
     stage_matrix = None
     lens = None
-    models_used = set()
     for number in range(count):
         listed = mosaics[number::count]
         batch_job = job.phase(f"Part {number + 1} of {count}") if count > 1 else job
@@ -75,14 +74,15 @@ def place_tiles(
                 if mended := _with_stage_mended(painter, rough, max_shift, batch_job):
                     stage_matrix, rough = mended
                     placed.notes.append(describe_stage(stage_matrix))
+                    placed.tally.remarks += (placed.notes[-1],)
                 batch_job.report("Choosing a model", 0, 1)
                 lens = _choose_lens(_sample(painter, rough), model, finds_lens, placed.notes)
                 if lens is not None:
                     placed.lens, placed.lens_size = lens.transform(), lens.size
             for done, mosaic in enumerate(rough):
                 batch_job.report("Solving", done, len(rough))
-                models_used.add(_finish(mosaic, model, lens, placed))
-    if model not in models_used:
+                placed.tally.models.add(_finish(mosaic, model, lens, placed))
+    if model not in placed.tally.models:
         placed.notes.append(f"A simpler model fitted as well as {model}, and was used instead.")
     return placed
 

@@ -47,7 +47,7 @@ def register_archive(
     *,
     channel: str | int | None = None,
     max_shift: float | None = None,
-    match_brightness: bool = False,
+    match_brightness: bool | str = False,
     align_sections: bool = False,
     overwrite: bool = False,
     memory: int | str | None = None,
@@ -84,8 +84,9 @@ def register_archive(
         The largest error between two neighbours to search for, in pixels along each axis. By
         default 15% of a tile, raised to 80 pixels, but no more than half of a tile. Unless it
         is given, positions that prove flipped, swapped or in another unit are mended.
-    match_brightness : bool, default False
-        Also give each tile a gain and an offset that make it agree with its neighbours.
+    match_brightness : bool or "auto", default False
+        Also give each tile a gain and an offset that make it agree with its neighbours. With
+        "auto", that is done only if they differ visibly.
     align_sections : bool, default False
         Also shift each section as a whole, as `align_stack` does with ``model="shift"``.
     overwrite : bool, default False
@@ -253,6 +254,7 @@ def _summary(
     path: Path, placed: Placed, toned: Toned, unaligned: list[int], lens: Path | None
 ) -> Registration:
     tally = placed.tally
+    tally.remarks += tuple(note for note in toned.notes if "%" in note)
     counts = Counter(seam.status for seam in tally.seams)
     return Registration(
         path=path,

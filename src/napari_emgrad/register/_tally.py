@@ -66,6 +66,10 @@ class Tally:
         """What the new list says of each tile in its ``status`` column."""
         self.loose_groups: Counter[int] = Counter()
         """By section, how many groups of tiles there are besides the largest."""
+        self.models: set[str] = set()
+        """Those that the mosaics have needed."""
+        self.remarks: tuple[str, ...] = ()
+        """The notes that tell of a measurement, and not of what was or could be asked for."""
 
     def add(
         self,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._defaults import AUTOMATIC
 from ..archive import Placement
 from ..jobs import Job, single_threaded_blas
 from ..layouts import save_flat_field
@@ -15,7 +16,8 @@ from ._groups import Painter, Sections
 from ._shading import estimate_shading
 
 _VISIBLE_STEP = 0.01
-_MOST_LEFT = 0.85  # of the steps. A flat field that gains less is not used.
+_FAINTEST_STEP = 0.004
+_MOST_LEFT = 0.85  # of the steps. A correction that gains less is not used.
 
 
 class Toned(NamedTuple):
@@ -39,20 +41,35 @@ def with_flat_field(
 def with_even_tones(
     painter: Painter,
     sections: Sections,
-    match_brightness: bool,
+    match_brightness: bool | str,
     finds_flat_field: bool,
     home: Path,
     job: Job,
 ) -> Toned:
-    """Correct tiles that are in their right positions. A new flat field is saved in `home`."""
+    """Correct tiles that are in their right positions. A new flat field is saved in `home`.
+
+    If `match_brightness` is "auto", it is matched only if the steps can be seen and then shrink.
+    """
     if finds_flat_field:
         sections = with_flat_field(sections, None)
     compared = compare_sections(painter, sections, job)
     before = _evened(compared, match_brightness=False)
     notes = []
     path = None
+    is_optional = match_brightness == AUTOMATIC
+    match_brightness = bool(match_brightness)
+
+    def evened(compared: dict[int, Compared]) -> _Evened:
+        matched = _evened(compared, match_brightness)
+        if not is_optional:
+            return matched
+        plain = _evened(compared, match_brightness=False)
+        steps = plain.steps.mean() if len(plain.steps) else 0
+        is_needed = steps > _FAINTEST_STEP and matched.steps.mean() < _MOST_LEFT * steps
+        return matched if is_needed else plain
+
     with single_threaded_blas():
-        best = _evened(compared, match_brightness)
+        best = evened(compared)
         shading = (
             estimate_shading(compared.values(), match_brightness) if finds_flat_field else None
         )
@@ -61,7 +78,7 @@ def with_even_tones(
             unshaded = {
                 z: shading.removed_from(each, picture.mean()) for z, each in compared.items()
             }
-            flat = _evened(unshaded, match_brightness)
+            flat = evened(unshaded)
             if flat.steps.mean() < _MOST_LEFT * best.steps.mean():
                 path = save_flat_field(home, picture / picture.mean())
                 best = flat._replace(sections=with_flat_field(flat.sections, path, shading.size))

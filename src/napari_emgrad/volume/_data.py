@@ -9,6 +9,7 @@ import numpy as np
 
 from .._units import VoxelSize
 from ..geometry import Box, extent
+from ..jobs import ReadEvent, ReadLog
 from ._pyramid import Level, complete_pyramid, holds_labels
 from ._source import Source, check_volume
 
@@ -150,7 +151,17 @@ class _Cropped(Source):
         self.overhead_bytes = source.overhead_bytes
         self.resident_bytes = source.resident_bytes
         self._source = source
+        self.portable = source.portable
         self._crop = crop
+
+    def read_logged(self, box: Box, log: ReadLog) -> np.ndarray:
+        return self._source.read_logged(_in_whole_volume(box, self._crop), log)
+
+    def merge_events(self, events: Sequence[ReadEvent]) -> None:
+        self._source.merge_events(events)
+
+    def name_section(self, z: int) -> str:
+        return self._source.name_section(self._crop[0].start + z)
 
     def one_channel(self, index: int) -> Source:
         return _Cropped(self._source.one_channel(index), self._crop)

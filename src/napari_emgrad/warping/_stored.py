@@ -33,6 +33,7 @@ _OFFSETS_TYPE = np.dtype("<f4")
 _OPTION_TYPES: dict[str, Any] = {
     "voxel_size": list | None,
     "trim": list,
+    "part": list,
     **dict.fromkeys(("keep_colour", "snake", "swap_axes", "fetch"), int),
     **dict.fromkeys(("labels", "keep_order", "check_all", "imod_rows"), int),
     **dict.fromkeys(("blending", "interpolation", "pattern", "flip", "root", "channel"), str),

@@ -1,0 +1,96 @@
+"""Measures how much freedom the sections of a series need: none, a shift, a turn or a bend."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry import Warp
+from ..jobs import Job
+from ._chain import Chain
+from ._lattice import Pass, plan_passes
+from ._pictures import Pictures
+from ._record import Section
+from ._refine import refine
+
+_SECTIONS_TRIED = 6
+_LEAST_RESIDUAL_TO_BEND = 0.75  # pixels
+# Bending leaves 0.7 to 0.8 of the residual where it only follows the tissue's own changes.
+_MOST_LEFT_BY_BENDING = 0.62
+_NEGLIGIBLE = 0.3  # pixels
+_TURN_BY_CHANCE = 0.7  # times the residual
+_STEP_BY_CHANCE = 1.5
+
+
+class Verdict(NamedTuple):
+    """A model, or "none", and the reason for it as a sentence."""
+
+    model: str
+    reason: str
+
+
+def rigid_or_elastic(pictures: Pictures, chain: Chain, job: Job) -> Verdict:
+    """Try both models on some sections in the middle.
+
+    Large sections are tried first on their reduced copies, which is often enough and costs no read.
+    """
+    sections = list(chain.poses)
+    first = max(len(sections) - _SECTIONS_TRIED, 0) // 2
+    warps = {z: Warp(chain.poses[z]) for z in sections[first : first + _SECTIONS_TRIED]}
+    if len(warps) < 2:
+        return Verdict("rigid", "")
+    passes = plan_passes(pictures.typical_side)
+    coarse = [level for level in passes if level.factor >= pictures.kept_factor]
+    trials = [coarse, passes] if 2 < len(coarse) < len(passes) else [passes]
+    for number, levels in enumerate(trials):
+        trial = job.part(f"trial {number}")
+        rigid = _residual(pictures, warps, "rigid", levels, trial)
+        if not rigid > _LEAST_RESIDUAL_TO_BEND:
+            continue
+        bent = _residual(pictures, warps, "elastic", levels, trial)
+        if bent < _MOST_LEFT_BY_BENDING * rigid:
+            return Verdict(
+                "elastic",
+                f"In a trial on {len(warps)} sections, bending them cut the residual from "
+                f"{rigid:.1f} to {bent:.1f} px.",
+            )
+    return Verdict("rigid", f"In a trial on {len(warps)} sections, bending them gained little.")
+
+
+def _residual(
+    pictures: Pictures, warps: dict[int, Warp], model: str, passes: Sequence[Pass], job: Job
+) -> float:
+    _, evidence = refine(pictures, warps, model, job.phase(f"Trying {model}"), passes=passes)
+    residuals = evidence.residual[1:, 0]
+    known = residuals[np.isfinite(residuals)]
+    return float(np.median(known)) if len(known) else np.nan
+
+
+def simplest_that_serves(
+    rigid: Sequence[Warp],
+    sections: Sequence[Section],
+    region: np.ndarray,
+    is_steadied: bool,
+    trial: Verdict,
+) -> Verdict:
+    """Judge by the `rigid` warps of the joined sections whether they need to turn, or to move.
+
+    `region` is where the tissue lies. A move is put down to chance if it is no larger than the
+    change of the tissue from one section to the next.
+    """
+    if len(rigid) < 2:
+        return Verdict("none", "No two sections could be matched.")
+    matrices = np.array([warp.matrix for warp in rigid])
+    residual = float(np.median([each.residual for each in sections if each.residual] or [0]))
+    radius = float(np.linalg.norm(np.ptp(region, axis=0))) / 4
+    turn = radius * abs(np.diff(matrices[:, :, :2], axis=0)).max()
+    step = np.linalg.norm(np.diff(matrices @ [*region.mean(axis=0), 1], axis=0), axis=1).max()
+
+    if turn > max(_NEGLIGIBLE, _TURN_BY_CHANCE * residual):
+        angles = np.arctan2(matrices[:, 1, 0], matrices[:, 0, 0])
+        degrees = np.degrees(abs(np.diff(np.unwrap(angles)))).max()
+        return Verdict("rigid", f"Neighbours are turned by up to {degrees:.3g}°. {trial.reason}")
+    # Steadying has already told the jitter from the tissue's own movement.
+    if step > max(_NEGLIGIBLE, 0 if is_steadied else _STEP_BY_CHANCE * residual):
+        return Verdict("shift", f"Neighbours are up to {step:.1f} px apart, but not turned.")
+    return Verdict("none", f"Neighbours already lie within {step:.1f} px of each other.")

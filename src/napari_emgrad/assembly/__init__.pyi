@@ -1,0 +1,3 @@
+from ._assemble import Assembly, assemble
+
+__all__ = ["Assembly", "assemble"]
