@@ -51,6 +51,17 @@ def missing_system_packages(virtual_display):
     return missing + DRIVER_AND_FONT_PACKAGES if missing else []
 
 
+def install_browser():
+    """Install Chromium on Debian, if that is allowed. Without it, one test is skipped."""
+    release = Path("/etc/os-release")
+    is_debian = release.exists() and "ID=debian" in release.read_text().split()
+    if is_debian and os.geteuid() == 0 and not shutil.which("chromium"):
+        print("Installing system packages: chromium", flush=True)
+        apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]
+        for command in (["update"], ["install", "-y", "--no-install-recommends", "chromium"]):
+            subprocess.run([*apt, *command], stdout=subprocess.DEVNULL, check=False)
+
+
 def install_system_packages(*, virtual_display):
     """Returns whether they are all there. If not, the line to run has been printed."""
     missing = missing_system_packages(virtual_display)

@@ -8,12 +8,14 @@ import shutil
 import subprocess
 import sys
 
-from environment import ROOT, has_display, install_system_packages, python_with
+from environment import ROOT, has_display, install_browser, install_system_packages, python_with
 
 arguments = sys.argv[1:]
 if "--quick" in arguments:
     arguments.remove("--quick")
     arguments += ["-m", "not slow"]
+else:
+    install_browser()
 
 if not install_system_packages(virtual_display=not has_display()):
     sys.exit(1)

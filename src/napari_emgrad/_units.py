@@ -2,11 +2,10 @@
 
 import math
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ._errors import EmgradError, EmgradWarning
+from ._errors import EmgradError, warn
 
 VoxelSize = tuple[float, float, float]
 
@@ -58,7 +57,7 @@ def parse_voxel_size(value: Any) -> VoxelSize:
             "Give z, y and x in nanometres, such as 30,6,6."
         )
     if min(z, y, x) < _LEAST_PLAUSIBLE_NANOMETRES:
-        _warn(
+        warn(
             f"The voxel size {format_shape((z, y, x))} is taken as nanometres, which is far less "
             "than an atom. If it is in micrometres, multiply it by 1000."
         )
@@ -72,14 +71,10 @@ def parse_bytes(value: int | str, what: str = "The memory limit") -> int:
         raise EmgradError(f"{what} {value!r} is not a size. Write it like 2GB or 500MB.")
     if match[0] == match["number"] and 0 < float(match[0]) < _LEAST_PLAUSIBLE_BYTES:
         meant = f"{match[0]}{'GB' if float(match[0]) < 1000 else 'MB'}"
-        _warn(f"{what} {value} has no unit, so it is taken as bytes. Write it like {meant}.")
+        warn(f"{what} {value} has no unit, so it is taken as bytes. Write it like {meant}.")
     base = 1024 if match["binary"] else 1000
     power = "kmgt".index(match["prefix"]) + 1 if match["prefix"] else 0
     return int(float(match["number"]) * base**power)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, EmgradWarning, stacklevel=3)
 
 
 def format_bytes(size: float) -> str:

@@ -31,6 +31,9 @@ contributions:
     - id: napari-emgrad.flickering_neuropil
       title: Generate a flickering stack
       python_name: napari_emgrad.gui._samples:flickering_neuropil
+    - id: napari-emgrad.assemble
+      title: Make a finished volume from raw tiles or sections
+      python_name: napari_emgrad.gui.assemble._widget:AssembleWidget
     - id: napari-emgrad.deflicker
       title: Remove slice-to-slice flicker
       python_name: napari_emgrad.gui.intensity._deflicker_widget:DeflickerWidget
@@ -166,6 +169,8 @@ contributions:
       key: segmentation_with_errors
       display_name: Segmentation with errors
   widgets:
+    - command: napari-emgrad.assemble
+      display_name: Assemble
     - command: napari-emgrad.archive
       display_name: Tile archive
     - command: napari-emgrad.volume

@@ -1,16 +1,15 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from PIL import Image
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
 
-from support.reference import step
 from support.stacks import flickering, save_slices
 
 STACK = flickering((5, 130, 140))
@@ -143,10 +142,7 @@ def test_without_a_display_the_demo_still_runs_and_view_says_why(capsys, monkeyp
     assert "no display" in capsys.readouterr().err
     for _ in range(2):
         assert main(["demo", "--output", "shown"]) == 0
-    before, after = (
-        step(np.asarray(eg.open_volume(f"shown/{name}.ome.zarr")))
-        for name in ("flickering", "deflickered")
-    )
-    assert after < before / 10
-    assert f"{before:.1f} before, {after:.1f} after" in capsys.readouterr().out
-    assert np.asarray(Image.open("shown/before-after.png")).std() > 20
+    said = capsys.readouterr().out
+    assert "2 of 20 sections need a look" in said
+    assert re.search(r"out of focus .*: 6\n.*blank: 13\n", said)
+    assert "align: elastic" in said

@@ -11,12 +11,13 @@ from scipy import ndimage
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
-from napari_emgrad.flicker import DeflickerOptions, Tuner, slice_step
+from napari_emgrad.flicker import DeflickerOptions, Tuner
 from napari_emgrad.jobs import Job
 from napari_emgrad.kernels.spread import block_spreads
 from napari_emgrad.volume import as_volume_data
 
 from support.archives import add, placed
+from support.reference import step
 from support.stacks import Counting
 
 SHAPE = (40, 160, 192)
@@ -389,4 +390,4 @@ def test_a_slice_with_another_tone_curve_gets_the_brightness_of_the_rest(kasthur
 
 
 def test_real_flicker_goes(kasthuri):
-    assert slice_step(np.asarray(auto(eg.open_volume(kasthuri)))) < 4.6
+    assert step(np.asarray(auto(eg.open_volume(kasthuri)))) < 4.6

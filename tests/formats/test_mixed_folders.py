@@ -127,3 +127,19 @@ def test_slices_lose_their_data_bar_and_tiles_keep_it(tmp_path):
     (tmp_path / "tiles.csv").write_text("path,section,y,x\ns0.tif,0,0,0\n")
     np.testing.assert_array_equal(eg.open_volume(tmp_path), STACK[:1])
     np.testing.assert_array_equal(eg.open_volume(tmp_path, trim=(0, 8, 0, 0)), STACK[:1, :32])
+
+
+def test_channels_are_joined_by_their_names(tmp_path):
+    for z, order in enumerate([slice(None), slice(None, None, -1)]):
+        metadata = {"axes": "CYX", "Channel": {"Name": ["DAPI", "GFP"][order]}}
+        tifffile.imwrite(tmp_path / f"s{z}.ome.tif", STACK[:2][order], metadata=metadata)
+    np.testing.assert_array_equal(eg.open_volume(tmp_path, channel="GFP"), STACK[[1, 1]])
+
+
+def test_a_slice_that_its_header_puts_elsewhere_is_named(tmp_path):
+    for z, plane in enumerate(STACK.astype("i2")):
+        with mrcfile.new(tmp_path / f"s{z}.mrc", plane) as file:
+            file.voxel_size = 40
+            file.header.origin.x = 800 * z
+    with pytest.warns(eg.EmgradWarning, match=r"s1\.mrc puts it elsewhere"):
+        eg.open_volume(tmp_path, voxel_size=(30, 4, 4))

@@ -127,7 +127,7 @@ def test_content_counts_not_the_suffix(tmp_path):
 def test_opening_reads_a_bounded_number_of_headers(tmp_path, monkeypatch):
     save_slices(tmp_path, noise((600, 4, 4)), "{}.png")
     opened, real = [], _slices.open_slice
-    monkeypatch.setattr(_slices, "open_slice", lambda path: opened.append(path) or real(path))
+    monkeypatch.setattr(_slices, "open_slice", lambda path, _: opened.append(path) or real(path))
     volume = eg.open_volume(tmp_path)
     assert len(opened) <= 265
     opened.clear()

@@ -185,6 +185,7 @@ def test_layers_may_change_during_a_job(
     settle(jobs)
     monkeypatch.setattr(Job, "report", lambda *told: gate.wait(60) and report(*told))
     {
+        "Assemble": lambda: widget.start(preview=True),
         "Tile archive": lambda: widget.registering.register(tmp_path / "out/tiles.csv"),
         "Deflicker": lambda: widget.deflicker(),
         "Gradient filter": lambda: widget.apply_button.native.click(),

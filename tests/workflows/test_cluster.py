@@ -204,3 +204,12 @@ def test_no_two_tasks_write_one_file(tmp_path, monkeypatch, format):
     volume = eg.Volume(VolumeData.of(Ones("ones", (3, 2500, 9000), "u1")))
     eg.write_volume(volume, tmp_path / "out.zarr", format=format, memory="500MB")
     assert len(set(writers.values())) > 10
+
+
+def test_assembling_there_gives_the_result_of_one_machine(client, traffic, tmp_path):
+    eg.simulate_archive(tmp_path / "raw", sections=5, grid=(1, 2), tile_size=200, updates=False)
+    here = eg.assemble(tmp_path / "raw", tmp_path / "here.zarr")
+    there = eg.assemble(tmp_path / "raw", tmp_path / "there.zarr", scheduler=client)
+    assert traffic["tasks"] >= 20
+    assert there.choices == here.choices
+    np.testing.assert_array_equal(there.volume, here.volume)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from PIL import Image
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
@@ -84,3 +85,38 @@ def test_a_part_and_an_archive_are_written_where_they_lie(tmp_path):
     add(tiles, "a.tif", 5, placed(-40, 70), noise((20, 30)))
     eg.write_volume(eg.open_volume(tiles, voxel_size=(30, 6, 6)), tmp_path / "tiles.zarr")
     assert eg.open_volume(tmp_path / "tiles.zarr").translation == (150, -240, 420)
+
+
+@pytest.mark.parametrize(
+    ("key", "size", "place"),
+    [
+        (np.s_[1], (30, 6, 6), (330, -1200, 2400)),
+        (np.s_[:, 3::2, ::4], (30, 12, 24), (300, -1182, 2400)),
+    ],
+)
+def test_any_part_keeps_its_size_its_place_and_its_labels(tmp_path, key, size, place):
+    path = save_ome_zarr(tmp_path / "in.zarr", IDS, (300, -1200, 2400), **{"image-label": {}})
+    eg.write_volume(eg.open_volume(path, labels=True)[key], tmp_path / "part.zarr")
+    part = eg.open_volume(tmp_path / "part.zarr")
+    assert (part.voxel_size, part.translation, part.is_labels) == (size, place, True)
+    np.testing.assert_array_equal(np.squeeze(np.asarray(part)), IDS[key])
+
+
+def test_one_slice_in_colour_stays_one_slice(tmp_path):
+    np.save(tmp_path / "rgb.npy", colour := noise((3, 8, 9, 3)))
+    eg.write_volume(eg.open_volume(tmp_path / "rgb.npy")[2], tmp_path / "one.tif")
+    np.testing.assert_array_equal(eg.open_volume(tmp_path / "one.tif"), colour[2:])
+
+
+def test_the_palette_of_a_png_of_labels_is_left_out(tmp_path):
+    picture = Image.fromarray(ids := (IDS[0] % 200).astype("u1"))
+    picture.putpalette(noise((256, 3)).tobytes())
+    picture.save(tmp_path / "s0.png")
+    np.testing.assert_array_equal(eg.open_volume(tmp_path, labels=True), ids[None])
+
+
+def test_segmentations_in_different_places_get_a_note(tmp_path):
+    truth = eg.open_volume(save_ome_zarr(tmp_path / "a.zarr", IDS[:, :9, :9]))
+    moved = eg.open_volume(save_ome_zarr(tmp_path / "b.zarr", IDS[:, :9, :9], (0, 60, 0)))
+    with pytest.warns(eg.EmgradWarning, match="lies 0, 10, 0 voxels"):
+        eg.score_voxels(truth, moved)

@@ -70,8 +70,8 @@ def open_quietly(
     """
     size = None if voxel_size is None else parse_voxel_size(voxel_size)
     options = LayoutOptions(**layout)
-    file_options = FileOptions(keep_colour, keep_order, check_all, imod_rows)
-    channel = options.channel
+    file_options = FileOptions(keep_colour, keep_order, check_all, imod_rows, labels)
+    channel = layout.get("channel")
     paths = (where,) if isinstance(where, str) and is_url(where) else tuple(absolute(where))
     first = paths[0]
     shown_paths = (without_secrets(first),) if isinstance(first, str) else tuple(map(str, paths))

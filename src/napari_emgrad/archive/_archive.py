@@ -130,10 +130,10 @@ class Archive:
 
     def channels(self) -> list[Channel]:
         """Return those that the list names, or else those in the file of its first tile."""
-        if self.tiles.channels:
-            return [Channel(name) for name in self.tiles.channels]
         first = next(self.index.placements(len(self.index)), None)
-        return list(channels_of_tile(self.files.folder, first.path)) if first else []
+        in_file = channels_of_tile(self.files.folder, first.path) if first else ()
+        colours = dict(in_file)
+        return [Channel(name, colours.get(name)) for name in self.tiles.channels] or list(in_file)
 
     def open(self) -> Snapshot:
         """Refresh for the first time, at which a faulty row or a lack of tiles is an error."""

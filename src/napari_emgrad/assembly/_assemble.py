@@ -14,7 +14,7 @@ from .._units import count_and_list
 from .._write import Destination, plan_output
 from ..formats import TILE_LIST, PathLike, encode_table
 from ..jobs import Job, Progress, RefuseHoles
-from ..volume import Volume, VolumeData, pick_channel
+from ..volume import Volume, VolumeData, as_volume_data, pick_channel
 from ._choices import Choices, Decision
 from ._finish import preview_step, write_step
 from ._part import chosen_part
@@ -193,6 +193,7 @@ def assemble(
         if preview:
             volume, finished = preview_step(aligned_data, run)
             decisions, chosen = _chosen([registered, aligned, finished], run)
+            volume = Volume(replace(as_volume_data(volume), name=f"{data.name} assembled"))
             return Assembly(volume, asdict(chosen), "\n".join(map(str, decisions)), work.path)
         finished = write_step(aligned_data, run, output, allow_holes)
         return _reported(part, aligned_data, output, [registered, aligned, finished], run)
@@ -219,10 +220,10 @@ def _guessed_seconds(data: VolumeData, asked: Choices) -> dict[str, float]:
     gigavoxels = prod(data.source.shape) / 1e9
     tile_count = len(tiles_of(data))
     seconds = {
-        "registering": (tile_count > depth and asked.register != SKIP) * 0.1 * tile_count,
-        "aligning": (depth > 1 and asked.align != SKIP) * (0.15 * depth + 4 * gigavoxels),
-        "deflickering": (asked.deflicker != SKIP) * (0.01 * depth + 2 * gigavoxels),
-        "writing": 0.01 * depth + 5 * gigavoxels,
+        "registering": (tile_count > depth and asked.register != SKIP) * 0.05 * tile_count,
+        "aligning": (depth > 1 and asked.align != SKIP) * (0.2 * depth + 4 * gigavoxels),
+        "deflickering": (asked.deflicker != SKIP) * (0.05 * depth + 2 * gigavoxels),
+        "writing": 0.05 * depth + 4 * gigavoxels,
         "reporting": 0.02 * depth,
     }
     return {step: guess for step, guess in seconds.items() if guess}

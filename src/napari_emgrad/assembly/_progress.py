@@ -9,7 +9,7 @@ _COUNTED = re.compile(r"(Part|Pass) (\d+) of (\d+)")
 
 # The stages of each step in their order, with the share of its time that each usually takes.
 _STAGES = {
-    "registering": {"Matching": 0.5, "Solving": 0.3, "Measuring": 0.1, "Comparing": 0.1},
+    "registering": {"Matching": 0.7, "Solving": 0.1, "Measuring": 0.05, "Comparing": 0.15},
     "aligning": {"Reducing": 0.25, "Search": 0.15, "Trying": 0.0, "Pass": 0.55, "Inspecting": 0.05},
     "deflickering": {"Reading": 0.7, "Bridging gaps": 0.1, "Finding flicker": 0.2},
     "writing": {"Writing level": 0.0, "Writing": 0.95, "Saving to disk": 0.05},

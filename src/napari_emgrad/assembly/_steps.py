@@ -212,7 +212,7 @@ def align_step(data: VolumeData, run: Run) -> tuple[VolumeData, Done]:
     summary = outcome.summary
     if outcome.folder and work.is_edited(state):
         summary += "\nYour corrections are used."
-    figures = {
+    figures: dict[str, list[Any]] = {
         "residual": [None if row.linked_to is None else row.residual for row in outcome.rows],
         "confidence": [row.confidence for row in outcome.rows],
         "strain": [row.strain for row in outcome.rows],

@@ -11,7 +11,7 @@ from typing import TextIO
 
 from .._errors import EmgradWarning
 from .._units import format_duration
-from ..jobs import StageClock
+from ..jobs import StageClock, StageOfWholeJob
 
 _ShowProgress = Callable[[str, int, int], None]
 
@@ -80,6 +80,8 @@ class _ProgressLog:
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         description = self._clock.describe(stage, done, total)
+        if isinstance(stage, StageOfWholeJob):
+            stage = stage.partition(":")[0]  # Its step. A line for each stage would be too many.
         if stage == self._last_stage and time.monotonic() <= self._next_line_at:
             return
         self._last_stage = stage

@@ -1,10 +1,11 @@
-"""`emgrad demo`: generates a stack that flickers, corrects it, and shows the result."""
+"""`emgrad demo`: simulates a raw acquisition, assembles it, and shows the result."""
 
+import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from ._command import Command
-from ._console import say
+from ._console import say, show_progress, time_since
 from ._flags import add_overwrite, with_default
 
 
@@ -21,23 +22,36 @@ def add_flags(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from .._open import open_data
+    from ..assembly import assemble
     from ..gui import launch, why_no_viewer
-    from ._demo_steps import write_demo
+    from ..simulate import is_simulation, simulate_raw_acquisition
+    from ..volume import as_volume_data
 
-    stacks = write_demo(Path(options.output), options.overwrite)
+    tiles = Path(options.output, "acquisition")
+    output = Path(options.output, "volume.ome.zarr")
+    overwrite = options.overwrite or is_simulation(tiles)  # It may run again in its own folder.
+    with show_progress() as progress:
+        planted = simulate_raw_acquisition(tiles, progress)
+    say(f"Simulated {tiles}: {planted}")
+
+    start = time.monotonic()
+    with show_progress() as progress:
+        result = assemble(tiles, output, overwrite=overwrite, progress=progress)
+    say(f"Wrote {output} in {time_since(start)}.\n{result}\nThe report is {result.report}.")
     if options.no_gui:
         return
     if reason := why_no_viewer():
         say(f"Not opening napari. {reason}")
     else:
-        launch([open_data(path) for path in stacks], with_deflicker=True)
+        launch([open_data(tiles), as_volume_data(result.volume)], widget="Assemble")
 
 
 DEMO = Command(
     name="demo",
-    summary="See deflickering at work on a generated stack.",
-    details="Generates a stack that flickers, corrects it, and prints how much it improved. It "
-    "writes both stacks and a picture of them to DIR, and opens napari if there is a screen.",
+    summary="See raw tiles become a finished volume.",
+    details="Simulates an acquisition whose tiles are misplaced, and whose sections are turned, "
+    "bent and flickering. It assembles that, writes the volume and its report to DIR, and opens "
+    "napari if there is a screen.",
     example="emgrad demo --no-gui",
     add_flags=add_flags,
     run=run,

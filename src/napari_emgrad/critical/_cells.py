@@ -12,7 +12,7 @@ from ..kernels.inputs import as_input
 from ..volume import BlockStore
 from ._blocks import Block, BlockedVolume, plan_blocks
 from ._labels import FULLEST_CONNECTIVITY, LabelPair, LabelSource
-from ._slips import warn_of_idle_threshold, warn_of_probabilities
+from ._slips import warn_of_different_places, warn_of_idle_threshold, warn_of_probabilities
 
 _CELL_BYTES, _EDGE_BYTES = 400, 150  # at the peak of the later steps
 
@@ -61,6 +61,7 @@ def cells_of(pair: LabelPair, job: Job) -> tuple[OverlapGraph, BlockedVolume]:
 
 def find_cells_with_notes(pair: LabelPair, volume: BlockedVolume, job: Job) -> OverlapGraph:
     """Do as `find_cells` does, and warn of likely slips with the threshold."""
+    warn_of_different_places(pair)
     warn_of_probabilities(pair.truth, job)
     warn_of_probabilities(pair.prediction, job)
     graph = find_cells(pair, volume, job)

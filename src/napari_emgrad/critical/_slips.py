@@ -1,13 +1,12 @@
-"""Warns of likely slips with a prediction: a threshold that is missing, or outside its values."""
+"""Warns of likely slips: a threshold that is missing or outside the values, or images apart."""
 
-import warnings
 from math import prod
 
 import numpy as np
 
-from .._errors import EmgradWarning
+from .._errors import warn
 from ..jobs import Job
-from ._labels import LabelSource
+from ._labels import LabelPair, LabelSource
 
 _SAMPLE_SIDE = 512  # voxels
 _FEWEST_GREY_LEVELS = 16
@@ -32,7 +31,7 @@ def warn_of_probabilities(labels: LabelSource, job: Job) -> None:
         remedy = "pass --threshold (threshold=)"
         if labels.role == "truth":
             remedy = "give the truth first, and them second with --threshold (threshold=)"
-        _warn(
+        warn(
             f"{labels.name}: looks like probabilities, but each of its values is taken as a "
             f"label. If they are probabilities, {remedy}."
         )
@@ -51,16 +50,24 @@ def _has_grey_levels(picture: np.ndarray) -> bool:
     )
 
 
+def warn_of_different_places(pair: LabelPair) -> None:
+    """Warn if the files put the two images in different places. An array has no place."""
+    truth, prediction = pair.volumes
+    apart = np.rint(np.subtract(prediction.position, truth.position)).astype(int)
+    if truth.inputs and prediction.inputs and apart.any():
+        warn(
+            f"{pair.prediction.name}: lies {', '.join(map(str, apart))} voxels (z, y, x) from the "
+            "truth, but the two are compared voxel by voxel. If that offset is real, crop both to "
+            "what they share."
+        )
+
+
 def warn_of_idle_threshold(prediction: LabelSource, foreground_count: int) -> None:
     """Warn if a threshold has left no foreground, or no background."""
     if prediction.threshold is None or 0 < foreground_count < prod(prediction.shape):
         return
-    _warn(
+    warn(
         f"{prediction.name}: {'every' if foreground_count else 'no'} value is above the threshold "
         f"of {prediction.threshold:g}. Give it on the scale of the values, such as 0.5 for 0 to 1, "
         "or 127 for 0 to 255."
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, EmgradWarning, stacklevel=3)

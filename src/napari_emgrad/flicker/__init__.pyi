@@ -3,7 +3,7 @@ from ._fill_gaps import fill_gaps
 from ._measure import measure
 from ._options import DeflickerOptions
 from ._solve import solve
-from ._tuner import Trial, Tuner, slice_step
+from ._tuner import Trial, Tuner
 
 __all__ = [
     "DeflickerOptions",
@@ -15,6 +15,5 @@ __all__ = [
     "deflicker_data",
     "fill_gaps",
     "measure",
-    "slice_step",
     "solve",
 ]

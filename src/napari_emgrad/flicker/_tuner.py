@@ -22,7 +22,6 @@ from ._solve import solve
 _CHEAP_CELLS = 2**28  # so many are worth keeping, in case a later setting needs them
 _NARROWEST_SIDE_VIEW = 192
 _WIDEST_SIDE_VIEW = 1024
-_STEP_BLOCK_PIXELS = 128
 
 
 @dataclass(frozen=True)
@@ -155,12 +154,3 @@ def _side_view_box(shape: Shape) -> Box:
 
 def _slice_means(channels: Sequence[Source], job: Job) -> np.ndarray:
     return np.array([slice_sums(cells, job) / prod(cells.shape[1:]) for cells in channels])
-
-
-def slice_step(stack: np.ndarray) -> float:
-    """Measure flicker, as the RMS change from slice to slice of the means of 128 x 128 blocks."""
-    side = _STEP_BLOCK_PIXELS
-    depth, rows, columns = stack.shape
-    whole_blocks = stack[:, : rows - rows % side, : columns - columns % side]
-    means = whole_blocks.reshape(depth, rows // side, side, -1, side).mean(axis=(2, 4))
-    return float(np.sqrt(np.mean(np.diff(means, axis=0) ** 2)))

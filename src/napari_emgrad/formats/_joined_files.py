@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import EmgradError
-from .._units import format_shape
+from .._units import count_and_list, format_shape
 from ..geometry import Box, Shape, ceil_div
 from ..volume import FillingSource, Level, Source, VolumeData, join_channels, split_channels
 from ._planes import OnePlane, PlaneStack, sample_indices
@@ -41,6 +41,9 @@ class _Files:
     def __init__(self, paths: Sequence[Path], open_file: OpenFile) -> None:
         self._paths = paths
         self.open = lru_cache(_FILES_KEPT_OPEN)(open_file)
+        self._channel_names = [channel.name for channel in self.open(paths[0]).channels]
+        self.renamed: list[str] = []
+        """The files whose channels have other names than those of the first."""
         self.summaries = [self._summarise(path) for path in paths]
         self.depths = [summary.shape[0] for summary in self.summaries]
         self.sizes = np.repeat([each.shape[1:3] for each in self.summaries], self.depths, axis=0)
@@ -55,6 +58,9 @@ class _Files:
                 f"{path}: holds {_contents(data)}, but {self._paths[0]} holds {_contents(first)}. "
                 "All slices must have one type: convert or remove it."
             )
+        names = [[channel.name for channel in each.channels] for each in (data, first)]
+        if sorted(names[0]) != sorted(names[1]):
+            self.renamed.append(path.name)
         factors = set(_levels_by_factor(data))
         return _Summary(data.source.shape, len(data.channels), factors, data.stored_levels)
 
@@ -72,6 +78,9 @@ class _Files:
             raise EmgradError(
                 f"{data.source.name}: has changed since it was opened. Open it again."
             )
+        names = [each.name for each in data.channels]
+        if sorted(names) == sorted(self._channel_names) and names:  # Their order may differ.
+            channel = names.index(self._channel_names[channel])
         stack = _levels_by_factor(split_channels(data)[channel])[factor]
         return OnePlane(stack, z - int(self._starts[index]), size)
 
@@ -109,6 +118,9 @@ def join_files(
     data = join_channels(parts, first.channels)
 
     notes = list(first.notes)
+    if files.renamed:
+        description = "file(s) call their channels differently, and are joined by their order"
+        notes.append(count_and_list(files.renamed, description))
     if stack_count := sum(depth > 1 for depth in files.depths):
         notes.append(f"{stack_count} file(s) hold several slices, and are joined along z.")
     if np.ptp(files.sizes, axis=0).any():

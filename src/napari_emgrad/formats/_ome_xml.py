@@ -207,3 +207,12 @@ def _number(text: str) -> float | None:
     except ValueError:
         return None
     return number if isfinite(number) else None
+
+
+def ome_runs_downwards(image: Element) -> bool:
+    """Tell whether the stage's z falls from the first plane to the last."""
+    heights = [
+        _number(plane.get("PositionZ", "")) for plane in image.iterfind("{*}Pixels/{*}Plane")
+    ]
+    known = [height for height in heights if height is not None]
+    return len(known) > 1 and known[-1] < known[0]

@@ -36,10 +36,11 @@ _PNG_MOST_CHUNKS = 1000
 _PNG_LARGEST_EXIF_BYTES = 2**20
 _PNG_END = b"IEND"
 _PNG_TAIL_BYTES = 4096
+_PNG_WITH_PALETTE = 3
 _CHANNELS_OF_PNG_TYPE = {
     0: _GREY,
     2: _RGB,
-    3: _RGB,  # from a palette
+    _PNG_WITH_PALETTE: _RGB,
     4: _RGBA,  # from grey with alpha
     6: _RGBA,
 }
@@ -98,6 +99,8 @@ class Picture(Source):
 class Png(Picture):
     """A PNG file."""
 
+    _channels_of_type = _CHANNELS_OF_PNG_TYPE
+
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             columns, rows, bits, colour_type = _PNG_HEADER.unpack(file.read(_PNG_HEADER.size))
@@ -110,7 +113,7 @@ class Png(Picture):
             raise UnknownFormatError(
                 f"{path}: is an animated PNG of {frames} frames. Save them as a TIFF stack."
             )
-        channel_shape = _CHANNELS_OF_PNG_TYPE[colour_type]
+        channel_shape = self._channels_of_type[colour_type]
         orientation = _exif_orientation(chunks.get(b"eXIf"))
         super().__init__(path, rows, columns, channel_shape, bits, orientation)
         if b"tRNS" in chunks:
@@ -122,6 +125,18 @@ class Png(Picture):
             is_grey_with_alpha = pixels.shape[2] == 2
             return from_grey_with_alpha(pixels) if is_grey_with_alpha else pixels
         return pixels[..., : self.channels]  # a transparent key colour adds a channel
+
+
+class LabelPng(Png):
+    """A PNG file of labels, whose palette only shows them."""
+
+    _channels_of_type = _CHANNELS_OF_PNG_TYPE | {_PNG_WITH_PALETTE: _GREY}
+
+    def _decode(self, data: bytes) -> np.ndarray:
+        from PIL.PngImagePlugin import PngImageFile
+
+        image = PngImageFile(io.BytesIO(data))
+        return np.asarray(image) if image.mode == "P" else super()._decode(data)
 
 
 def _png_chunks(file: BinaryIO) -> dict[bytes, bytes]:

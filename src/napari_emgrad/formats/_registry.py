@@ -68,6 +68,8 @@ class Format:
     """Whether a path may go on inside the file, to choose one of several images."""
     read_slice: "Callable[[Path], Source] | None" = None
     """Opens a file of one picture, as a slice of a folder or as a tile."""
+    read_label_slice: "Callable[[Path], Source] | None" = None
+    """Takes its place for labels, if the format may show those through a palette."""
     read_slice_details: Callable[[Path], dict[str, Any]] | None = None
     """Gives what a slice's header says about its stack, as `header_details` does."""
     is_always_colour: bool = False
@@ -250,6 +252,7 @@ FORMATS = (
         endings=(".png",),
         detect=lambda path, start: start.startswith(b"\x89PNG\r\n\x1a\n"),
         read_slice=_Lazy("_picture", "Png"),
+        read_label_slice=_Lazy("_picture", "LabelPng"),
         read_slice_details=_Lazy("_picture", "picture_details"),
     ),
     Format(

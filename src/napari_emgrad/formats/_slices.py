@@ -30,7 +30,7 @@ from ._registry import (
 )
 
 _HEADERS_CHECKED_ON_OPENING = 256
-_PIXEL_SIZES_COMPARED = 5
+_HEADERS_COMPARED = 5
 _SAME_PIXEL_SIZE = 0.01
 
 
@@ -42,18 +42,24 @@ class FileOptions:
     keep_order: bool = False
     check_all: bool = False
     imod_rows: bool = False
+    labels: bool | None = None
 
     def request(self, path: Path, inner: str = "", *, by_itself: bool = False) -> OpenRequest:
         return OpenRequest(path, inner, self.keep_colour, by_itself, self.imod_rows)
 
 
-def open_slice(path: Path) -> Source:
-    """Open one picture. Its content decides its format, since endings are often wrong."""
+def open_slice(path: Path, labels: bool | None = None) -> Source:
+    """Open one picture. Its content decides its format, since endings are often wrong.
+
+    With `labels`, a picture with a palette gives its indices instead of their colours.
+    """
     with reading(path):
         start = first_bytes(path)
         if not start:
             raise damaged(path, "is empty")
         format = detect_slice(path, start)
+        if labels and format and format.read_label_slice:
+            return format.read_label_slice(path)
         if format and format.read_slice:
             return format.read_slice(path)
         raise damaged(path, f"is not a {ANY_SLICE_FORMAT} picture")
@@ -72,7 +78,7 @@ def open_by_itself(options: FileOptions, path: Path) -> VolumeData:
         format = detect_volume_file(path, first_bytes(path))
         if format and format.read:
             return format.read(options.request(path, by_itself=True))
-        return VolumeData.of(open_slice(path), **slice_details(path))
+        return VolumeData.of(open_slice(path, options.labels), **slice_details(path))
 
 
 def open_slices(
@@ -94,7 +100,7 @@ def open_slices(
             f"{paths[0].name} and {paths[-1].name}. Open one of them by itself."
         )
     notes = [] if options.keep_order and were_listed else numbering_notes(paths)
-    notes += _pixel_size_notes(paths, data, open_file)
+    notes += _notes_on_headers(paths, data, open_file)
     # An MRC file's own format also says which way up its rows are.
     label = format.label if format.read_slice else open_file(paths[0]).format
     return replace(data, format=f"{label} slices", inputs=tuple(paths), notes=(*notes, *data.notes))
@@ -123,7 +129,7 @@ def _open_plain_slices(name: object, paths: Sequence[Path], options: FileOptions
 
     def open_plane(z: int) -> Source:
         try:
-            return open_slice(paths[z])
+            return open_slice(paths[z], options.labels)
         except SeveralPicturesError as error:
             raise SeveralPicturesError(
                 f"{paths[z]}: holds several pictures, unlike the files that were checked on "
@@ -137,16 +143,22 @@ def _open_plain_slices(name: object, paths: Sequence[Path], options: FileOptions
     return VolumeData.of(source, **slice_details(paths[0]))
 
 
-def _pixel_size_notes(paths: Sequence[Path], data: VolumeData, open_file: OpenFile) -> list[str]:
-    """Return a note if one of a few files has pixels of another size than the first."""
-    if data.voxel_size is None:
-        return []
-    first = data.voxel_size[1:]
-    for index in sample_indices(len(paths), _PIXEL_SIZES_COMPARED)[1:]:
-        other = open_file(paths[index]).voxel_size
-        if other and not np.allclose(other[1:], first, rtol=_SAME_PIXEL_SIZE):
+def _notes_on_headers(paths: Sequence[Path], data: VolumeData, open_file: OpenFile) -> list[str]:
+    """Return a note if one of a few files has another pixel size or place than the first."""
+    first = paths[0].name
+    for index in sample_indices(len(paths), _HEADERS_COMPARED)[1:]:
+        name = paths[index].name
+        other = open_file(paths[index])
+        sizes = [each.voxel_size[1:] for each in (other, data) if each.voxel_size]
+        if len(sizes) == 2 and not np.allclose(sizes[0], sizes[1], rtol=_SAME_PIXEL_SIZE):
             return [
-                f"{paths[index].name} has pixels of {format_shape(other[1:])} nm, but they are "
-                f"taken to be those of {paths[0].name}: {format_shape(first)} nm."
+                f"{name} has pixels of {format_shape(sizes[0])} nm, but they are taken to be "
+                f"those of {first}: {format_shape(sizes[1])} nm."
             ]
+        depth = other.source.shape[0]
+        z, *in_plane = np.rint(np.subtract(other.offset, data.offset))
+        # Many programs give every file the z of the first, and a slice has no thickness to go by.
+        is_last_stack = depth > 1 and index == len(paths) - 1
+        if any(in_plane) or (is_last_stack and z not in (0, data.source.shape[0] - depth)):
+            return [f"The header of {name} puts it elsewhere, but it is simply stacked on {first}."]
     return []

@@ -11,7 +11,7 @@ from ..volume import Channel, holds_labels
 from ._header import AxisSizes, decode_record, header_details, recorded_channels
 from ._imagej import imagej_channels, imagej_offset, imagej_record, vouches_for_channels
 from ._microscopes import RESOLUTION_UNITS, data_bar_rows, microscope_calibration, resolution_length
-from ._ome_xml import ome_channels, ome_root, ome_sizes, ome_translation
+from ._ome_xml import ome_channels, ome_root, ome_runs_downwards, ome_sizes, ome_translation
 from ._sidecars import sidecar_calibration
 from ._tiff_meaning import meaning_of
 
@@ -86,6 +86,8 @@ class TiffHeader:
         # Without a voxel size, nanometres cannot be turned into voxels.
         translation = ome_translation(self._ome) if self._ome is not None and sizes["x"] else None
         details = header_details(sizes, self._record, translation)
+        if translation and self._ome is not None and ome_runs_downwards(self._ome):
+            details["notes"] += ("The stage's z falls from slice to slice, but here z rises.",)
         if offset := imagej_offset(self._imagej):
             details["offset"] = offset
         if microscope and page.dtype is not None and holds_labels(page.dtype):

@@ -25,11 +25,11 @@ def why_no_viewer() -> str | None:
 
 
 def launch(
-    volumes: Sequence[VolumeData], results: Sequence[str] = (), *, with_deflicker: bool = False
+    volumes: Sequence[VolumeData], results: Sequence[str] = (), *, widget: str | None = None
 ) -> None:
     """Show volumes in napari, and return when its window is closed.
 
-    `results` are folders of critical components. `with_deflicker` opens the Deflicker widget.
+    `results` are folders of critical components. `widget` names one to open.
     """
     if reason := why_no_viewer():
         raise EmgradError(f"napari cannot open. {reason}")
@@ -44,8 +44,8 @@ def launch(
         viewer.add_layer(napari.layers.Layer.create(*layer))
     for path in results:
         viewer.open(path, plugin=PLUGIN_NAME)
-    if with_deflicker:
-        viewer.window.add_plugin_dock_widget(PLUGIN_NAME, "Deflicker")
-    if any(archive_behind(split_channels(data)[0]) for data in volumes):
+    if widget:
+        viewer.window.add_plugin_dock_widget(PLUGIN_NAME, widget)
+    elif any(archive_behind(split_channels(data)[0]) for data in volumes):
         viewer.window.add_plugin_dock_widget(PLUGIN_NAME, "Tile archive")
     napari.run()

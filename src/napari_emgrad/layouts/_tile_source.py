@@ -24,6 +24,7 @@ from ..formats import (
     FileOptions,
     OnePlane,
     is_slice,
+    open_by_itself,
     open_files,
     open_slice,
     with_data_bar,
@@ -151,16 +152,18 @@ def count_planes(folder: Path, name: str) -> int:
 
 
 def channels_of_tile(folder: Path, name: str) -> tuple[Channel, ...]:
-    """Return the channels that a tile's name leaves open, of which most tiles have none."""
+    """Return the channels of the file that holds a tile. Most have none."""
     file, plane = split_plane(name)
     path = folder / file
     try:
+        if path.name == PAGES and path.parent.is_file():
+            return open_by_itself(FileOptions(), path.parent).channels
         if plane is None and is_slice(path):
             with suppress(SeveralPicturesError):
                 open_slice(path)
                 return ()
         return () if is_url(name) else _open_stack(path, stamp_of(folder, name)).channels
-    except EmgradError:  # It is one page, or the archive reports it as a hole.
+    except EmgradError:  # The archive reports it as a hole.
         return ()
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._defaults import BLOCK_CACHE, OPACITY, PICTURE_SIZE, RENDER_MODE
-from .._errors import EmgradError, EmgradWarning, writing
+from .._errors import EmgradError, EmgradWarning, warn, writing
 from .._units import format_shape, parse_bytes
 from ..formats import (
     TIFF_SUFFIXES,
@@ -148,6 +148,9 @@ def render_view(
     data = as_volume_data(volume)
     if data.source.channels not in COLOUR_SIZES:  # Three or four are drawn as red, green and blue.
         require_no_channels(data, "to draw")
+    elif data.channels:
+        names = ", ".join(channel.name for channel in data.channels[:3])
+        warn(f"Only {names} are drawn, as red, green and blue. Choose one with --channel.")
     job = Job(memory, workers, progress)
     view = checked_view(
         data,

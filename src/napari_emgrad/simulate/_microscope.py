@@ -127,6 +127,11 @@ def simulate_archive(
             table.writerows(_acquire(folder, stage, camera, rate, updates, seed, job))
 
 
+def is_simulation(folder: Path) -> bool:
+    """Tell whether `simulate_archive` has written a folder."""
+    return (folder / _MARKER).is_file()
+
+
 def _require_room(folder: Path, data: VolumeData, stage: Stage) -> None:
     """Refuse a simulation that would replace its own scene, or not fit in memory or on disk."""
     protect_inputs(folder, list(data.input_paths()))
@@ -145,7 +150,7 @@ def _prepare_folder(folder: Path, overwrite: bool) -> None:
     """Make an empty folder for the tiles."""
     folder.mkdir(parents=True, exist_ok=True)
     if any(folder.iterdir()):
-        if not (folder / _MARKER).is_file():
+        if not is_simulation(folder):
             raise EmgradError(f"{folder}: is not empty, and is no simulation. Choose a new folder.")
         if not overwrite:
             raise EmgradError(f"{folder}: exists. Choose another name, or pass --overwrite.")

@@ -29,7 +29,7 @@ def find_axes(name: object, shape: Sequence[int], axes: str | None = None) -> di
         named = f" (axes {axes})" if axes and "?" not in axes else ""
         raise UnknownFormatError(
             f"{name}: an array of shape {format_shape(shape) or 'empty'}{named} is not one stack "
-            "of slices. Save one time point, ordered z, y, x, or name its axes."
+            "of grey or colour slices. Give one time point and one channel, ordered z, y, x."
         )
     return found
 

@@ -152,7 +152,7 @@ def pick_channel(data: VolumeData, wanted: str | int) -> VolumeData:
 def channel_index(names: Sequence[str], wanted: str | int) -> int | None:
     """Find a channel by its name, by that in another letter case, or by its number from 0."""
     text = str(wanted)
-    if not isinstance(wanted, int):
+    if isinstance(wanted, str):
         if text in names:
             return names.index(text)
         folded = [name.casefold() for name in names]

@@ -101,6 +101,14 @@ class VolumeData:
         z, y, x = (float(at * size) for at, size in zip(self.position, sizes, strict=True))
         return z, y, x
 
+    def lies_like(self, other: "VolumeData") -> bool:
+        """Tell whether two volumes have their voxels in the same places."""
+        alike = (self.source.shape[:3], self.voxel_size) == (
+            other.source.shape[:3],
+            other.voxel_size,
+        )
+        return alike and self.position == other.position
+
     def input_paths(self) -> Iterator[Path]:
         for item in self.inputs:
             if callable(item):

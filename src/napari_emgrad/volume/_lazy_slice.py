@@ -48,17 +48,6 @@ class LazySlice:
         shape = self.volume_data.source.shape
         return self.source.shape == shape and self.axes == tuple(map(range, shape))
 
-    @property
-    def box(self) -> Box | None:
-        """The voxels as a box, if they are one: at full resolution, in order and in all colours."""
-        full = self.volume_data.source
-        ranges = [axis for axis in self.axes if isinstance(axis, range) and axis and axis.step == 1]
-        if self.source.shape != full.shape or len(ranges) != len(full.shape):
-            return None
-        if self.shape[3:] != full.channel_shape:
-            return None
-        return tuple(slice(axis.start, axis.stop) for axis in ranges[:3])
-
     def narrow(self, key: Any) -> "LazySlice | None":
         """The part that `key` picks, or None unless it is integers, slices and one ellipsis."""
         parts = list(key) if isinstance(key, tuple) else [key]

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +12,9 @@ from .._errors import EmgradError
 from .._units import VoxelSize, format_shape
 from ..jobs import Job
 from ._array import ArraySource
-from ._data import Input, VolumeData, cropped
+from ._data import Input, VolumeData
 from ._lazy_slice import LazySlice
+from ._parts import data_of_part
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -137,8 +139,12 @@ def as_volume_data(image: Any, axes: str | None = None) -> VolumeData:
     if window := _lazy_slice_of(image):
         if window.is_whole_volume:
             return window.volume_data
-        if window.volume_data.levels and window.box:
-            return cropped(window.volume_data, window.box)
+        if part := data_of_part(window):
+            return part
+        part = VolumeData.of(
+            ArraySource(image, "the array", axes), labels=window.volume_data.labels
+        )
+        return replace(part, inputs=window.volume_data.inputs)
     return VolumeData.of(ArraySource(image, "the array", axes), inputs=_files_behind(image))
 
 

@@ -61,15 +61,11 @@ def warped_data(
     label_images = []
     notes = list(series.data.notes)
     for image in data.label_images:
-        if _grid_of(image) == _grid_of(data):
+        if image.lies_like(data):
             label_images.append(replace(warp(image), name=image.name))
         else:
             notes.append(f"The labels {image.name} lie on other voxels, and are left out.")
     return replace(map_channels(data, warp), label_images=tuple(label_images), notes=tuple(notes))
-
-
-def _grid_of(data: VolumeData) -> tuple[object, ...]:
-    return data.source.shape[:3], data.position, data.voxel_size
 
 
 def _warped_volume(

@@ -59,6 +59,7 @@ class StackLayers:
         self._on_marks = on_marks
         self._layers = WidgetLayers(viewer)
         self._width = 0
+        self._corner = (0, 0)
         self._view = ORIGINAL
 
     @staticmethod
@@ -73,6 +74,7 @@ class StackLayers:
     def show_results(self, results: dict[str, LayerData]) -> None:
         """Put new results into the layers, and drop the marks, which were in the old frame."""
         point = self._viewer.dims.point
+        self._corner = results[ALIGNED][1].get("translate", (0, 0, 0))[1:]
         for role, (levels, options, _) in results.items():
             layer = self._layers.get(role)
             if layer is not None and len(layer.data) == len(levels):
@@ -128,7 +130,7 @@ class StackLayers:
     def _placement(self) -> dict[str, Any]:
         """Keep the original's sections at their z, so that one slider serves all layers."""
         original = self.original
-        translate = np.array([original.translate[0], 0, 0])
+        translate = np.array([original.translate[0], *self._corner])
         return {"scale": original.scale, "units": original.units, "translate": translate}
 
     def _add_marks_layer(self) -> None:

@@ -1,0 +1,204 @@
+"""The Assemble widget: choose a layer and an output, look at the result, and write it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, PushButton
+from napari.layers import Image, Layer
+from qtpy.QtCore import QUrl
+from qtpy.QtGui import QDesktopServices
+from superqt import QCollapsible
+
+from ..._defaults import ASSEMBLY_CHOICES, ASSEMBLY_HELP, AUTOMATIC, SKIP
+from ..._errors import HolesError
+from ..._open import with_all_channels
+from ...jobs import Progress
+from ...volume import Volume, VolumeData, as_volume_data
+from ..common import (
+    NO_LAYER,
+    JobPanel,
+    LayerBox,
+    ask_for_output,
+    command_line,
+    confirm,
+    confirm_holes,
+    form,
+    notifications,
+    reading_options,
+    row,
+)
+from ..layers import LayerContents, LayerData, WidgetLayers, all_layers, opened_data, view_corners
+
+if TYPE_CHECKING:
+    import napari
+
+    from ...assembly import Assembly
+
+_MADE_HERE = "emgrad assembled"
+_ADVICE = "Press Preview to look at the result first, or Assemble to write it at once."
+_CORRECTIONS = {"lens": "Lens", "flat_field": "Shading", "match_brightness": "Brightness"}
+
+
+class AssembleWidget(Container):
+    """Runs `assemble` on a layer, as a preview or to the end."""
+
+    def __init__(self, viewer: "napari.viewer.Viewer") -> None:
+        self._viewer = viewer
+        self._layers = WidgetLayers(viewer)
+        self._format: str | None = None
+        self.result: Assembly | None = None
+        self._make_controls()
+        top = form(self.layer, row(self.output, self.browse_button), self.sections, self.in_view)
+        buttons = row(self.preview_button, self.assemble_button, self.report_button)
+        super().__init__(widgets=[top, buttons, self.jobs], labels=False)
+
+        self._overrides = form(*self.choices.values(), row(*self.corrections.values()))
+        overrides = QCollapsible("Override what is chosen")
+        overrides.toggleButton().setToolTip("By default, each step measures what the data need.")
+        overrides.addWidget(self._overrides.native)
+        self.native.layout().insertWidget(1, overrides)
+        self.native.layout().addStretch()
+
+        self.layer.changed.connect(self._on_layer_chosen)
+        self.browse_button.clicked.connect(self._browse)
+        self.preview_button.clicked.connect(lambda: self.start(preview=True))
+        self.assemble_button.clicked.connect(lambda: self.start(preview=False))
+        self.report_button.clicked.connect(self._open_report)
+        self.jobs.busy_changed.connect(self._enable_controls)
+        self._on_layer_chosen()
+
+    def _make_controls(self) -> None:
+        self.layer = LayerBox(
+            label="Layer", choices=self._layer_choices, tooltip="The raw tiles or sections."
+        )
+        self.output = LineEdit(tooltip="Where to write the volume. Its report goes beside it.")
+        self.browse_button = PushButton(text="Output…", tooltip="Choose a name and a format.")
+        self.sections = LineEdit(label="Sections", tooltip=ASSEMBLY_HELP["sections"])
+        self.sections.native.setPlaceholderText("All, or a trial such as 10:20")
+        self.in_view = CheckBox(text="Only what is in view", tooltip="Make a trial on this box.")
+        choices = ASSEMBLY_CHOICES | {"deflicker": (AUTOMATIC, SKIP)}
+        self.choices = {
+            name: ComboBox(label=name.capitalize(), choices=values, tooltip=ASSEMBLY_HELP[name])
+            for name, values in choices.items()
+        }
+        self.corrections = {
+            name: CheckBox(text=text, value=True, tooltip="Correct it if the tiles show the need.")
+            for name, text in _CORRECTIONS.items()
+        }
+        self.preview_button = PushButton(text="Preview", tooltip="Show the result, unwritten.")
+        self.assemble_button = PushButton(text="Assemble", tooltip="Write the volume and a report.")
+        self.report_button = PushButton(text="Report", tooltip="Open the report in your browser.")
+        self.jobs = JobPanel()
+
+    def _layer_choices(self, _: Any) -> list[tuple[str, Image]]:
+        layers = (layer for layer in self._viewer.layers if isinstance(layer, Image))
+        return [(layer.name, layer) for layer in layers if _MADE_HERE not in layer.metadata]
+
+    def _on_layer_chosen(self) -> None:
+        layer = self.layer.value
+        data = opened_data(layer)
+        if data and data.opening and Path(data.opening.paths[0]).is_absolute():
+            self.output.value = str(_beside(data, Path(data.opening.paths[0])))
+            self._format = None
+        if not self.jobs.busy:
+            self.jobs.show_message(NO_LAYER if layer is None else _ADVICE)
+        self._enable_controls()
+
+    def _enable_controls(self, *_: Any) -> None:
+        may_start = self.layer.value is not None and not self.jobs.busy
+        self.preview_button.enabled = self.assemble_button.enabled = may_start
+        self.report_button.enabled = bool(self.result and self.result.report)
+
+    def _browse(self) -> None:
+        if chosen := ask_for_output(self.native, Path(self.output.value).name or "volume"):
+            self.output.value = str(chosen["path"])
+            self._format = chosen["format"]
+
+    def start(self, *, preview: bool, **answers: bool) -> None:
+        """Run the job. `answers` are `overwrite` and `allow_holes`, if the user was asked."""
+        layer = self.layer.value
+        path = self.output.value.strip()
+        if not path:
+            self.jobs.show_message("Choose an output first. The work is kept beside it.")
+            return
+        if not (preview or answers) and Path(path).expanduser().exists():
+            if not confirm("Assemble", f"Replace {path}?", self.native):
+                return
+            answers = {"overwrite": True}
+        contents = LayerContents.of(layer)
+        settings: dict[str, Any] = self._settings(layer) | answers | {"format": self._format}
+
+        def work(progress: Progress) -> "tuple[Assembly, list[LayerData], str] | HolesError":
+            from ...assembly import assemble
+
+            data = contents.volume_data()
+            whole = with_all_channels(data, notifications())
+            channel = data.opening.options["channel"] if whole.channels and data.opening else None
+            try:
+                result = assemble(
+                    Volume(whole),
+                    path,
+                    **settings,
+                    channel=channel,
+                    preview=preview,
+                    progress=progress,
+                )
+            except HolesError as error:
+                return error
+            return result, all_layers(as_volume_data(result.volume)), _command(data, path, settings)
+
+        def show(outcome: Any) -> None:
+            if not isinstance(outcome, HolesError):
+                self._show_result(layer, *outcome)
+            elif confirm_holes(outcome, self.native):
+                self.start(preview=preview, **answers | {"allow_holes": True})
+            else:
+                self.jobs.show_message(outcome.summary)
+
+        self.jobs.start(work, show)
+
+    def _settings(self, layer: Image) -> dict[str, Any]:
+        """Return the keywords that differ from their defaults."""
+        settings = {name: box.value for name, box in self.choices.items() if box.value != AUTOMATIC}
+        settings |= {name: False for name, box in self.corrections.items() if not box.value}
+        if sections := self.sections.value.strip():
+            settings["sections"] = sections
+        if self.in_view.value:
+            low, high = np.sort(view_corners(self._viewer, layer)[:, -2:], axis=0).round().clip(0)
+            settings["box"] = f"{low[0]:.0f}:{high[0]:.0f},{low[1]:.0f}:{high[1]:.0f}"
+        return settings
+
+    def _show_result(
+        self, original: Image, result: "Assembly", layers: list[LayerData], command: str
+    ) -> None:
+        self.result = result
+        self._layers.clear()
+        for role, (levels, options, kind) in enumerate(layers):
+            options = options | {"metadata": {_MADE_HERE: True}}
+            self._layers.add(str(role), Layer.create(levels, options, kind))
+        original.visible = False
+        self._viewer.reset_view()
+        done = "Written." if result.report else "This is a preview. Assemble writes it."
+        self.jobs.show_message(f"{done}\n{result.summary}")
+        self.jobs.show_command(command)
+        self._enable_controls()
+
+    def _open_report(self) -> None:
+        if self.result and self.result.report:
+            QDesktopServices.openUrl(QUrl.fromLocalFile(str(self.result.report)))
+
+
+def _beside(data: VolumeData, first_file: Path) -> Path:
+    """Propose an output. It must not lie in the folder of an acquisition, or of slices."""
+    is_in_a_folder = first_file.is_file() and (data.uncovered or data.format.endswith(" slices"))
+    folder = first_file.parent.parent if is_in_a_folder else first_file.parent
+    return folder / f"{data.name}-assembled.ome.zarr"
+
+
+def _command(data: VolumeData, path: str, settings: dict[str, Any]) -> str:
+    flags = {
+        f"no_{name}" if name in _CORRECTIONS else name: name in _CORRECTIONS or value
+        for name, value in settings.items()
+    }
+    return command_line("assemble", data, path, **flags, **reading_options(data))
