@@ -4,6 +4,7 @@ xvfb-run -a -s "-screen 0 1400x900x24" .venvs/test/bin/python scripts/pictures.p
 """
 
 import os
+import subprocess
 import sys
 import tempfile
 import time
@@ -15,7 +16,7 @@ from napari.qt import get_qapp
 from PIL import Image
 
 import napari_emgrad as eg
-from napari_emgrad.simulate import Slides, neuropil_data
+from napari_emgrad.simulate import Slides, neuropil_data, simulate_raw_acquisition
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 PLUGIN = "napari-emgrad"
@@ -143,8 +144,24 @@ def view_in_3d(viewer):
     return widget.jobs
 
 
+def assemble(viewer):
+    simulate_raw_acquisition(Path("acquisition").resolve(), lambda *_: None)
+    viewer.open("acquisition", plugin=PLUGIN)
+    widget = dock(viewer, "Assemble")
+    widget.output.value = "volume.ome.zarr"
+    press(widget.assemble_button, widget.jobs)
+    photograph_page(widget.result.report, IMAGES / "report.jpg")
+    return widget.jobs
+
+
+def photograph_page(page, picture):
+    flags = ["--headless", "--no-sandbox", "--hide-scrollbars", "--window-size=1000,1130"]
+    subprocess.run(["chromium", *flags, "--screenshot=page.png", page.as_uri()], check=True)
+    Image.open("page.png").convert("RGB").save(picture, quality=82)
+
+
 PICTURES = {make.__name__: make for make in (archives, register, deflicker, denoise, align, review)}
-PICTURES |= {"align-stack": align_stack, "scores": scores, "3d": view_in_3d}
+PICTURES |= {"align-stack": align_stack, "scores": scores, "3d": view_in_3d, "assemble": assemble}
 
 
 def main(folder):

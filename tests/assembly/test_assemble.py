@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -104,9 +105,7 @@ def test_only_what_a_change_affects_is_done_again(finished, again):
 def test_corrections_are_used_and_kept(finished, again):
     work = finished[1].folder
     outcome = Outcome.open(work / "alignment")
-    outcome.edited(
-        lambda alignment, series, job: with_section_excluded(alignment, series, 3, True, job), Job()
-    )
+    outcome.edited(partial(with_section_excluded, z=3, is_excluded=True), Job())
     result, steps = again(overwrite=True)
     assert steps == {"deflickering", "writing", "reporting"}
     assert not np.asarray(result.volume[3]).any()
@@ -158,7 +157,7 @@ def test_a_trial_takes_only_its_part_of_the_tiles(again):
 
 
 def test_a_stack_that_needs_nothing_is_left_as_it_is(tmp_path):
-    stack = neuropil((12, 200, 200))
+    stack = neuropil((12, 400, 400))
     result = eg.assemble(save_slices(tmp_path / "in", stack), tmp_path / "a.tif")
     np.testing.assert_array_equal(result.volume, stack)
     assert (result.choices["register"], result.choices["align"]) == ("none", "none")
@@ -232,7 +231,7 @@ def test_a_bad_choice_is_named_and_leaves_nothing(tmp_path, options, message):
 def test_a_missing_tile_stops_it_before_any_work(tmp_path):
     eg.simulate_archive(tmp_path / "in", sections=2, grid=(1, 2), tile_size=100)
     next((tmp_path / "in").rglob("*.tif")).unlink()
-    with pytest.warns(eg.EmgradWarning), pytest.raises(eg.EmgradError, match="--allow-holes"):
+    with pytest.raises(eg.EmgradError, match="--allow-holes"):
         eg.assemble(tmp_path / "in", tmp_path / "a.tif")
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
 

@@ -30,7 +30,8 @@ def test_a_preview_is_then_written(viewer, dock, qtbot, tmp_path):
     press(widget.preview_button)
     previewed = np.asarray(viewer.layers[1].data[0])
     assert len(previewed) == 4
-    assert not (output.exists() or widget.report_button.enabled)
+    assert not output.exists()
+    assert not widget.report_button.enabled
     assert [layer.name for layer in widget.layer.choices] == ["raw"]
 
     press(widget.assemble_button)

@@ -68,8 +68,9 @@ def test_the_reader_needs_no_window_and_reports_gaps_and_errors(tmp_path, monkey
     assert layer.rgb
     assert "gap at 3" in shown[0]
     assert "<b>" not in shown[0]
-    with pytest.raises(eg.EmgradError, match="holds no TIFF"):
-        ViewerModel().open(tmp_path, plugin="napari-emgrad")
+    (folder / "2.png").write_bytes(b"")
+    with pytest.raises(eg.EmgradError, match="is empty"):
+        ViewerModel().open(folder, plugin="napari-emgrad")
 
 
 @pytest.mark.parametrize("name", ["a.ome.zarr", "a.tif", "a.mrc"])

@@ -83,6 +83,9 @@ def test_files_from_other_programs(shared):
     assert eg.open_volume(mri).voxel_size is None
 
 
-def test_scans_of_mixed_size_are_refused_by_name(shared):
-    with pytest.raises(eg.EmgradError, match=r"0282\.jpg: is 118 x 165 pixels"):
-        eg.open_volume(shared / "data/histo-nissl-mouse-281-320")
+def test_scans_of_mixed_size_are_padded(shared):
+    folder = shared / "data/histo-nissl-mouse-281-320"
+    with pytest.warns(eg.EmgradWarning, match="padded to 172 x 198"):
+        second = np.asarray(eg.open_volume(folder)[1])
+    np.testing.assert_allclose(second[:118, :165], Image.open(folder / "0282.jpg"), atol=1)
+    assert not second[118:].any()

@@ -15,8 +15,10 @@ from ._refine import refine
 
 _SECTIONS_TRIED = 6
 _LEAST_RESIDUAL_TO_BEND = 0.75  # pixels
-# Bending leaves 0.7 to 0.8 of the residual where it only follows the tissue's own changes.
-_MOST_LEFT_BY_BENDING = 0.62
+# Tissue goes on changing, so sections two apart differ at least twice as much as neighbours do.
+# If each section is bent in its own way instead, they differ about equally.
+_MOST_GROWTH_IF_BENT = 1.75
+_MOST_LEFT_BY_BENDING = 0.7  # of the residual
 _NEGLIGIBLE = 0.3  # pixels
 _TURN_BY_CHANCE = 0.7  # times the residual
 _STEP_BY_CHANCE = 1.5
@@ -30,7 +32,7 @@ class Verdict(NamedTuple):
 
 
 def rigid_or_elastic(pictures: Pictures, chain: Chain, job: Job) -> Verdict:
-    """Try both models on some sections in the middle.
+    """Tell from some sections in the middle whether they are bent.
 
     Large sections are tried first on their reduced copies, which is often enough and costs no read.
     """
@@ -44,26 +46,26 @@ def rigid_or_elastic(pictures: Pictures, chain: Chain, job: Job) -> Verdict:
     trials = [coarse, passes] if 2 < len(coarse) < len(passes) else [passes]
     for number, levels in enumerate(trials):
         trial = job.part(f"trial {number}")
-        rigid = _residual(pictures, warps, "rigid", levels, trial)
-        if not rigid > _LEAST_RESIDUAL_TO_BEND:
+        rigid, two_apart = _residuals(pictures, warps, "rigid", levels, trial)
+        if not rigid > _LEAST_RESIDUAL_TO_BEND or two_apart > _MOST_GROWTH_IF_BENT * rigid:
             continue
-        bent = _residual(pictures, warps, "elastic", levels, trial)
+        bent, _ = _residuals(pictures, warps, "elastic", levels, trial)
         if bent < _MOST_LEFT_BY_BENDING * rigid:
             return Verdict(
                 "elastic",
                 f"In a trial on {len(warps)} sections, bending them cut the residual from "
                 f"{rigid:.1f} to {bent:.1f} px.",
             )
-    return Verdict("rigid", f"In a trial on {len(warps)} sections, bending them gained little.")
+    return Verdict("rigid", f"In a trial on {len(warps)} sections, none was bent.")
 
 
-def _residual(
+def _residuals(
     pictures: Pictures, warps: dict[int, Warp], model: str, passes: Sequence[Pass], job: Job
-) -> float:
+) -> list[float]:
+    """Return the median residual between neighbours, and between sections two apart."""
     _, evidence = refine(pictures, warps, model, job.phase(f"Trying {model}"), passes=passes)
-    residuals = evidence.residual[1:, 0]
-    known = residuals[np.isfinite(residuals)]
-    return float(np.median(known)) if len(known) else np.nan
+    known = [of_gap[np.isfinite(of_gap)] for of_gap in evidence.residual.T]
+    return [float(np.median(of_gap)) if len(of_gap) else np.nan for of_gap in known]
 
 
 def simplest_that_serves(

@@ -21,6 +21,8 @@ from ._work_folder import Done
 def preview_step(data: VolumeData, run: Run) -> tuple[Volume, Done]:
     """Return the finished volume, without writing it."""
     run.progress.skip("writing", "reporting")
+    if _may_deflicker(data, run):
+        run.progress.begin("deflickering")
     with on_cluster(run.job(), run.scheduler, [data.source]) as job:
         volume = _without_flicker(watched(data), run, job)
     return volume, _record(volume, data, run)
@@ -41,6 +43,7 @@ def write_step(data: VolumeData, run: Run, output: Destination, allow_holes: boo
         return volume
 
     plan_output(data, output.path, output.format, output.overwrite)
+    run.progress.begin("deflickering" if _may_deflicker(data, run) else "writing")
     job = run.job(hole_policy=hole_policy(data, allow_holes))
     resume = Resume([data], asked, warn) if run.is_in_files else None
     volume = write_result(data, make, output, job, run.scheduler, resume)
@@ -60,10 +63,13 @@ def _time_of(path: Path) -> int:
     return stamp.modified if stamp else 0
 
 
+def _may_deflicker(data: VolumeData, run: Run) -> bool:
+    return run.choices.deflicker != SKIP and not data.holds_labels
+
+
 def _without_flicker(data: VolumeData, run: Run, job: Job) -> Volume:
-    if run.choices.deflicker == SKIP or data.holds_labels:
+    if not _may_deflicker(data, run):
         return Volume(data)
-    run.progress.begin("deflickering")
     options = DeflickerOptions.checked(run.choices.deflicker)
     return deflicker_data(data, options, NODATA, job, may_keep_decoded=False)
 
