@@ -9,8 +9,8 @@ from math import prod
 import numpy as np
 
 from ..formats import is_grey, opaque
-from ..geometry import Box, extent
-from ..kernels.inputs import kernel_dtype
+from ..geometry import Box, Warp, extent
+from ..kernels.inputs import has_plain_rows, kernel_dtype
 from ..kernels.owners import (
     NOBODY,
     claim,
@@ -19,7 +19,6 @@ from ..kernels.owners import (
     clear_runs,
     owned_runs,
     rectangle_runs,
-    rectangle_runs_along,
 )
 from ..kernels.trace import blend_in, edge_weights
 from ._archive import Archive, Snapshot
@@ -52,6 +51,7 @@ class Canvas:
         lossless: bool,
         warped: Trace | None = None,
     ) -> None:
+        self._box = box
         self._warped = warped
         self._archive = archive
         self._snapshot = snapshot
@@ -68,11 +68,28 @@ class Canvas:
         planes = np.zeros((prod(self._snapshot.channel_shape), *self._shape), self._dtype)
         if self._blending == "feather":
             return self._feather(tiles, planes)
-        runs = self._runs(tiles) if owners is None else owned_runs(owners)
+        self._paint_all(tiles, self._runs(tiles) if owners is None else owned_runs(owners), planes)
+        return planes
+
+    def draw_into(self, tiles: Sequence[Footprint], out: np.ndarray) -> None:
+        """Fill `out`, which is indexed by y, x and any channel. Grey mostly needs no copy."""
+        if self._snapshot.channel_shape:
+            out[...] = np.moveaxis(self.draw(tiles), 0, -1)
+        elif self._blending == "feather" or out.dtype != self._dtype or not has_plain_rows(out):
+            out[...] = self.draw(tiles)[0]
+        else:
+            runs = self._runs(tiles)
+            if not self._fill_the_box(runs):
+                out[...] = 0
+            self._paint_all(tiles, runs, out[np.newaxis])
+
+    def _fill_the_box(self, runs: np.ndarray) -> bool:
+        return bool((runs[:, 3] - runs[:, 2]).sum() == prod(self._shape))
+
+    def _paint_all(self, tiles: Sequence[Footprint], runs: np.ndarray, planes: np.ndarray) -> None:
         for number, tile_runs in _group_by_tile(runs):
             tile = tiles[number]
             self._paint(tile, self._trace(tile, tile_runs), planes)
-        return planes
 
     def mark_gaps(self, tiles: Sequence[Footprint], out: np.ndarray) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere."""
@@ -106,12 +123,8 @@ class Canvas:
         if not all(tile.is_rectangle for tile in tiles):
             return owned_runs(self.owners(tiles))
         centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
-        if self._warped is None:
-            return rectangle_runs(self._shape, self._corner, _rectangles(tiles), centres)
-        warped = self._warped
-        return rectangle_runs_along(
-            warped.runs, warped.lines, warped.left, _rectangles(tiles), centres
-        )
+        rows = self._warped or Trace.of_box(self._box, Warp())
+        return rectangle_runs(rows.runs, rows.lines, rows.left, _rectangles(tiles), centres)
 
     def _covered(self, tile: Footprint) -> np.ndarray:
         """Return which pixels fall within the outline of a tile that is bent or masked."""

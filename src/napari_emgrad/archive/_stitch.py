@@ -94,8 +94,9 @@ class Stitcher:
         volume at full resolution.
         """
         tiles, warped = self._locate(box, warp)
-        planes = self._draw_readable(box, tiles, lambda canvas, tiles: canvas.draw(tiles), warped)
-        out[0] = np.moveaxis(planes, 0, -1) if self._snapshot.channel_shape else planes[0]
+        self._draw_readable(
+            box, tiles, lambda canvas, tiles: canvas.draw_into(tiles, out[0]), warped
+        )
 
     def draw_gaps(self, box: Box, out: np.ndarray, warp: Warp | None = None) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere. Only masks are read."""

@@ -14,6 +14,7 @@ from numba import njit
 
 NOBODY = -1
 _COMPARED_AT_ONCE = 64  # pixels
+_ROUNDING = 1e-6  # a bound on the relative error of a squared distance, which has 32 bits
 
 
 @njit(nogil=True, cache=True, inline="always")
@@ -170,8 +171,9 @@ def clip_runs(
 def clear_runs(gaps: np.ndarray, runs: np.ndarray) -> None:
     """Set to 0 the pixels of a box that lie in the runs."""
     for run in range(len(runs)):
-        for column in range(runs[run, 2], runs[run, 3]):
-            gaps[runs[run, 1], column] = 0
+        covered = gaps[runs[run, 1], runs[run, 2] : runs[run, 3]]
+        for k in range(len(covered)):
+            covered[k] = 0
 
 
 @njit(nogil=True, cache=True)
@@ -185,98 +187,80 @@ def owned_runs(owners: np.ndarray) -> np.ndarray:
 
 @njit(nogil=True, cache=True)
 def rectangle_runs(
-    shape: tuple[int, int], corner: tuple[int, int], rectangles: np.ndarray, centres: np.ndarray
-) -> np.ndarray:
-    """Return what `claim` and `owned_runs` give for whole rectangles, with no pass over the box."""
-    height, width = shape
-    top, left = corner
-    tile_count = len(centres)
-
-    # The columns that each tile reaches in any row. For just those, the squared distances from its
-    # centre are kept in `across_squared`, one tile after another.
-    spans = np.empty((tile_count, 2), np.int64)
-    starts = np.zeros(tile_count + 1, np.int64)
-    for tile, rectangle in enumerate(rectangles):
-        spans[tile, 0], spans[tile, 1] = width, 0
-        for row in range(height):
-            size = rectangle[0, 3], rectangle[1, 3]
-            first, stop = _covered_columns(top + row, left, width, rectangle, size)
-            if first < stop:
-                spans[tile, 0] = min(spans[tile, 0], first)
-                spans[tile, 1] = max(spans[tile, 1], stop)
-        starts[tile + 1] = starts[tile] + max(spans[tile, 1] - spans[tile, 0], 0)
-    across_squared = np.empty(starts[-1], np.float32)
-    offsets = np.empty(tile_count, np.int64)  # from a column to its place in `across_squared`
-    for tile in range(tile_count):
-        offsets[tile] = starts[tile] - spans[tile, 0]
-        for column in range(spans[tile, 0], spans[tile, 1]):
-            across_squared[offsets[tile] + column] = (column + left - centres[tile, 1]) ** 2
-
-    runs = _no_runs()
-    owners = np.empty(width, np.int32)
-    distances = np.empty(width, np.float32)
-    row_spans = np.empty((tile_count, 2), np.int64)
-    for row in range(height):
-        tiles_in_row = 0
-        last_tile = 0
-        for tile, rectangle in enumerate(rectangles):
-            size = rectangle[0, 3], rectangle[1, 3]
-            first, stop = _covered_columns(top + row, left, width, rectangle, size)
-            row_spans[tile, 0], row_spans[tile, 1] = first, stop
-            if first < stop:
-                tiles_in_row += 1
-                last_tile = tile
-        if tiles_in_row == 1:
-            runs.append((last_tile, row, row_spans[last_tile, 0], row_spans[last_tile, 1]))
-        elif tiles_in_row > 1:
-            owners[:] = NOBODY
-            distances[:] = np.inf
-            for tile in range(tile_count):
-                first, stop = row_spans[tile, 0], row_spans[tile, 1]
-                if first < stop:
-                    across = across_squared[offsets[tile] + first :]
-                    down = np.float32((top + row - centres[tile, 0]) ** 2)
-                    _take_nearer(owners[first:stop], distances[first:stop], across, down, tile)
-            _add_runs(owners, row, runs)
-    return _as_table(runs)
-
-
-@njit(nogil=True, cache=True)
-def rectangle_runs_along(
     runs: np.ndarray, lines: np.ndarray, left: int, rectangles: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
     """Return what `claim_along` and `owned_runs` give for whole rectangles.
 
-    Single pixels are looked at only where tiles overlap.
+    It goes from one edge of a tile to the next, and looks at single pixels only beside a seam.
     """
     owned = _no_runs()
+    # The tiles that have a part in a run, with the columns of that part.
+    tiles = np.empty(len(centres), np.int64)
     spans = np.empty((len(centres), 2), np.int64)
+    rivals = np.empty((len(centres), 2))  # the centres of those that cover a stretch
+    rival_tiles = np.empty(len(centres), np.int64)
     for run in range(len(runs)):
         row = runs[run, 1]
-        tiles_in_run = 0
-        owner = NOBODY
+        count = 0
         for tile in range(len(centres)):
             size = rectangles[tile, 0, 3], rectangles[tile, 1, 3]
             first, stop = _covered_part(runs, lines, run, left, rectangles[tile], size)
-            spans[tile, 0], spans[tile, 1] = first, stop
             if first < stop:
-                tiles_in_run += 1
-                owner = tile
-        if tiles_in_run == 1:
-            _continue_runs(owned, owner, row, spans[owner, 0], spans[owner, 1])
-        elif tiles_in_run > 1:
-            for column in range(runs[run, 2], runs[run, 3]):
-                owner = NOBODY
-                nearest = np.float32(np.inf)
-                for tile in range(len(centres)):
-                    if spans[tile, 0] <= column < spans[tile, 1]:
-                        centre = centres[tile, 0], centres[tile, 1]
-                        distance = _squared_distance(lines, run, left + column, centre)
-                        if distance <= nearest:
-                            owner, nearest = tile, distance
-                if owner != NOBODY:
-                    _continue_runs(owned, owner, row, column, column + 1)
+                tiles[count], spans[count, 0], spans[count, 1] = tile, first, stop
+                count += 1
+        first = runs[run, 2]
+        while first < runs[run, 3]:
+            stop = runs[run, 3]
+            rival_count = 0
+            for index in range(count):
+                if first < spans[index, 0]:
+                    stop = min(stop, spans[index, 0])
+                elif first < spans[index, 1]:
+                    stop = min(stop, spans[index, 1])
+                    tile = rival_tiles[rival_count] = tiles[index]
+                    rivals[rival_count, 0] = centres[tile, 0]
+                    rivals[rival_count, 1] = centres[tile, 1]
+                    rival_count += 1
+            while rival_count and first < stop:
+                nearest, length = 0, stop - first
+                if rival_count > 1:
+                    nearest, length = _nearest_for_long(
+                        lines, run, left + first, length, rivals[:rival_count]
+                    )
+                _continue_runs(owned, rival_tiles[nearest], row, first, first + length)
+                first += length
+            first = stop
     return _as_table(owned)
+
+
+@njit(nogil=True, cache=True)
+def _nearest_for_long(
+    lines: np.ndarray, run: int, level_column: int, most_pixels: int, centres: np.ndarray
+) -> tuple[int, int]:
+    """Return the centre nearest to a pixel, and a number of pixels for which it surely stays so.
+
+    Along a line, the difference of two squared distances changes evenly. So a lead that is beyond
+    any rounding error at both ends of a stretch holds for all of it.
+    """
+    nearest, least = 0, np.float32(np.inf)
+    for index in range(len(centres)):
+        centre = centres[index, 0], centres[index, 1]
+        distance = _squared_distance(lines, run, level_column, centre)
+        if distance <= least:
+            nearest, least = index, distance
+    own_centre = centres[nearest, 0], centres[nearest, 1]
+    length = most_pixels
+    for index in range(len(centres)):
+        centre = centres[index, 0], centres[index, 1]
+        at_first = _squared_distance(lines, run, level_column, centre)
+        while index != nearest and length > 1:
+            last = level_column + length - 1
+            at_last = _squared_distance(lines, run, last, centre)
+            lead = min(at_first - least, at_last - _squared_distance(lines, run, last, own_centre))
+            if lead > _ROUNDING * max(at_first, at_last):
+                break
+            length //= 2
+    return nearest, length
 
 
 @njit(nogil=True, cache=True, inline="always")

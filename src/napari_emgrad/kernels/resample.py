@@ -1,13 +1,15 @@
 """Interpolating a tile along the lines that `trace` gives.
 
-Each run is done in separate loops that locate its points, look up their pixels, and mix those. Only
-the look-ups then cannot be vectorised.
+The usual interpolation, the linear one, is in `bilinear`. For the others, each run is done in
+separate loops that locate its points, look up their pixels, and mix those. Only the look-ups then
+cannot be vectorised.
 """
 
 import numpy as np
 from numba import njit
 
-from .inputs import as_input
+from .bilinear import bilinear
+from .inputs import as_input, flat_rows
 
 
 def resample(
@@ -19,18 +21,17 @@ def resample(
     interpolation: str,
     out: np.ndarray,
 ) -> None:
-    """Fill the `runs` of the contiguous plane `out`, by nearest, linear or cubic interpolation.
+    """Fill the `runs` of the plane `out`, by nearest, linear or cubic interpolation.
 
     `patch` is the part of the tile from `patch_corner` on. It must hold every pixel that the
-    interpolation reaches, since nothing is checked.
+    interpolation reaches, since nothing is checked. `out` may be a box of a larger array.
     """
-    arguments = (as_input(patch), patch_corner, runs, lines, left, out)
+    arguments = (as_input(patch), patch_corner, runs, lines, left, *flat_rows(out))
     is_integer = out.dtype.kind != "f"
     if interpolation == "nearest":
         _nearest(*arguments)
     elif interpolation == "linear":
-        precision = np.result_type(out.dtype, np.float32)
-        _linear(*arguments, is_integer, precision.type(1))
+        bilinear(*arguments, np.empty(0, np.result_type(out.dtype, np.float32)))
     elif is_integer:
         limits = np.iinfo(out.dtype)
         _cubic(*arguments, True, float(limits.min), float(limits.max))
@@ -74,13 +75,14 @@ def _nearest(
     lines: np.ndarray,
     left: int,
     out: np.ndarray,
+    row_length: int,
 ) -> None:
     pixels = patch.ravel()
     width = patch.shape[1]
-    offsets = np.empty(out.shape[1], np.uint32)
-    unused = np.empty((2, out.shape[1]))
+    offsets = np.empty(row_length, np.uint32)
+    unused = np.empty((2, row_length))
     for run, (_, row, first, stop) in enumerate(runs):
-        target = out[row, first:stop]
+        target = out[row * row_length + first : row * row_length + stop]
         is_plain_copy = lines[run, 0, 1] == 0 and lines[run, 1, 1] == 1
         needed = offsets[: 1 if is_plain_copy else len(target)]
         _locate(lines[run], left + first, 0.5, patch_corner, width, needed, unused[0], unused[1])
@@ -91,42 +93,6 @@ def _nearest(
         else:
             for k in range(len(target)):
                 target[k] = pixels[offsets[k]]
-
-
-@njit(nogil=True, cache=True)
-def _linear(
-    patch: np.ndarray,
-    patch_corner: tuple[int, int],
-    runs: np.ndarray,
-    lines: np.ndarray,
-    left: int,
-    out: np.ndarray,
-    rounded: bool,
-    one: np.floating,
-) -> None:
-    """The type of `one` sets the precision of the arithmetic."""
-    width = patch.shape[1]
-    longest_run = out.shape[1]
-    # The patch, and views of it in which the same offset gives a pixel's neighbours.
-    pixels = patch.ravel()
-    right, below, diagonal = pixels[1:], pixels[width:], pixels[width + 1 :]
-    offsets = np.empty(longest_run, np.uint32)
-    down = np.full(longest_run, one)
-    across = np.full(longest_run, one)
-    # The four pixels round each point: a and b above it, c and d below.
-    a, b, c, d = [np.empty(longest_run, patch.dtype) for _ in range(4)]
-    for run, (_, row, first, stop) in enumerate(runs):
-        target = out[row, first:stop]
-        count = len(target)
-        _locate(lines[run], left + first, 0.0, patch_corner, width, offsets[:count], down, across)
-        for k in range(count):
-            at = offsets[k]
-            a[k], b[k], c[k], d[k] = pixels[at], right[at], below[at], diagonal[at]
-        for k in range(count):
-            upper = a[k] + across[k] * (one * b[k] - a[k])
-            lower = c[k] + across[k] * (one * d[k] - c[k])
-            value = upper + down[k] * (lower - upper)
-            target[k] = np.rint(value) if rounded else value
 
 
 @njit(nogil=True, cache=True)
@@ -149,13 +115,14 @@ def _cubic(
     lines: np.ndarray,
     left: int,
     out: np.ndarray,
+    row_length: int,
     rounded: bool,
     lowest: float,
     highest: float,
 ) -> None:
     """A cubic can overshoot, so values that are `rounded` are also clipped."""
     width = patch.shape[1]
-    longest_run = out.shape[1]
+    longest_run = row_length
     offsets = np.empty(longest_run, np.uint32)
     sums = np.empty(longest_run)
     fractions = np.empty((2, longest_run))
@@ -165,7 +132,7 @@ def _cubic(
     a, b, c, d = [np.empty(longest_run, patch.dtype) for _ in range(4)]
     wa, wb, wc, wd = weights[1, 0], weights[1, 1], weights[1, 2], weights[1, 3]
     for run, (_, row, first, stop) in enumerate(runs):
-        target = out[row, first:stop]
+        target = out[row * row_length + first : row * row_length + stop]
         count = stop - first
         _locate(lines[run], left + first, -1.0, patch_corner, width, offsets[:count], down, across)
         for axis in range(2):

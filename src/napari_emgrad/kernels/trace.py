@@ -10,7 +10,9 @@ from numba import njit
 
 from .inputs import as_input
 
-_SEGMENT = 16  # a bent line is taken to be straight for so many pixels
+_SEGMENT = 16  # a bent line is taken to be straight for at least so many pixels
+_LONGEST_SEGMENT = 1024
+_MOST_BOW = 1e-3  # pixels; how far a longer segment may stray from the bent line
 _LEAST_WEIGHT = 1e-6  # so that a pixel on the very edge of its only tile still has a mean
 
 
@@ -26,10 +28,12 @@ def trace(runs: np.ndarray, top: int, mapping: np.ndarray) -> np.ndarray:
     return lines
 
 
-@njit(nogil=True, cache=True)
-def _displaced(v: float, u: float, field: np.ndarray, grid: np.ndarray) -> tuple[float, float]:
+@njit(nogil=True, cache=True, inline="always")
+def _displaced(
+    v: float, u: float, field: np.ndarray, nodes: tuple[float, float, float]
+) -> tuple[float, float]:
     """Move a point by the bilinear interpolation of a field."""
-    first_v, first_u, spacing = grid[0], grid[1], grid[2]
+    first_v, first_u, spacing = nodes
     # Just short of the last node, so that there is always one after.
     down = min(max((v - first_v) / spacing, 0.0), field.shape[0] - 1.000001)
     across = min(max((u - first_u) / spacing, 0.0), field.shape[1] - 1.000001)
@@ -51,10 +55,11 @@ def displace(points: np.ndarray, field: np.ndarray, grid: np.ndarray) -> np.ndar
 
 @njit(nogil=True, cache=True)
 def _displace(points: np.ndarray, field: np.ndarray, grid: np.ndarray) -> None:
+    nodes = grid[0], grid[1], grid[2]
     for index in range(len(points)):
         v, u = points[index, 0], points[index, 1]
         if np.isfinite(v) and np.isfinite(u):
-            points[index, 0], points[index, 1] = _displaced(v, u, field, grid)
+            points[index, 0], points[index, 1] = _displaced(v, u, field, nodes)
 
 
 @njit(nogil=True, cache=True)
@@ -66,32 +71,88 @@ def bend(
     `grid` is the v and u of the field's first node, and the spacing of its nodes. Runs are cut at
     fixed columns of the level, so that a pixel does not depend on the box that it is read in.
     """
-    count = 0
+    most = 0
     for _, _, first, stop in runs:
-        count += (left + stop - 1) // _SEGMENT - (left + first) // _SEGMENT + 1
-    short_runs = np.empty((count, 4), np.int64)
-    short_lines = np.empty((count, 2, 2))
-    index = 0
-    for run, (tile, row, first, stop) in enumerate(runs):
+        most += (left + stop - 1) // _SEGMENT - (left + first) // _SEGMENT + 1
+    short_runs = np.empty((most, 4), np.int64)
+    short_lines = np.empty((most, 2, 2))
+    count = 0
+    nodes = grid[0], grid[1], grid[2]
+    for run in range(len(runs)):
+        first, stop = left + runs[run, 2], left + runs[run, 3]
         v_start, v_step = lines[run, 0, 0], lines[run, 0, 1]
         u_start, u_step = lines[run, 1, 0], lines[run, 1, 1]
-        j = (left + first) // _SEGMENT * _SEGMENT
-        here = _displaced(v_start + v_step * j, u_start + u_step * j, field, grid)
-        while j < left + stop:
-            next_j = j + _SEGMENT
-            there = _displaced(v_start + v_step * next_j, u_start + u_step * next_j, field, grid)
-            short_runs[index, 0] = tile
-            short_runs[index, 1] = row
-            short_runs[index, 2] = max(first, j - left)
-            short_runs[index, 3] = min(stop, next_j - left)
-            for axis in range(2):
-                step = (there[axis] - here[axis]) / _SEGMENT
-                short_lines[index, axis, 0] = here[axis] - step * j
-                short_lines[index, axis, 1] = step
+        line = v_start, v_step, u_start, u_step
+        may_be_longer = nodes[2] > 3 * _SEGMENT * max(abs(v_step), abs(u_step))
+        j = first // _SEGMENT * _SEGMENT
+        end, there = j - _LONGEST_SEGMENT, (0.0, 0.0)  # no segment has ended at `j` yet
+        while j < stop:
+            begin, next_end = j, j + _SEGMENT
+            if may_be_longer:
+                begin, next_end = _straight_stretch(line, j, field, nodes)
             here = there
-            j = next_j
-            index += 1
-    return short_runs, short_lines
+            if begin != end:
+                here = _displaced(v_start + v_step * begin, u_start + u_step * begin, field, nodes)
+            end = next_end
+            there = _displaced(v_start + v_step * end, u_start + u_step * end, field, nodes)
+            short_runs[count, 0], short_runs[count, 1] = runs[run, 0], runs[run, 1]
+            short_runs[count, 2] = max(first, j) - left
+            short_runs[count, 3] = min(stop, end) - left
+            for axis in range(2):
+                step = (there[axis] - here[axis]) / (end - begin)
+                short_lines[count, axis, 0] = here[axis] - step * begin
+                short_lines[count, axis, 1] = step
+            j = end
+            count += 1
+    return short_runs[:count], short_lines[:count]
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _straight_stretch(
+    line: tuple[float, float, float, float],
+    j: int,
+    field: np.ndarray,
+    nodes: tuple[float, float, float],
+) -> tuple[int, int]:
+    """Return the columns round the segment at `j` between which the bent line is all but straight.
+
+    Between four nodes of the field, a line is bent into a parabola, which is very flat if the line
+    runs nearly along the grid. Every segment of a stretch gives that same stretch.
+    """
+    v_start, v_step, u_start, u_step = line
+    first_v, first_u, spacing = nodes
+    middle = j + _SEGMENT / 2
+    row, v_low, v_high = _between_nodes(v_start - first_v, v_step, middle, spacing)
+    column, u_low, u_high = _between_nodes(u_start - first_u, u_step, middle, spacing)
+    twist = 0.0
+    if 0 <= row < field.shape[0] - 1 and 0 <= column < field.shape[1] - 1:
+        for axis in range(2):
+            upper = field[row, column + 1, axis] - field[row, column, axis]
+            lower = field[row + 1, column + 1, axis] - field[row + 1, column, axis]
+            twist = max(twist, abs(lower - upper))
+    curvature = twist * abs(v_step * u_step)
+    length = _LONGEST_SEGMENT
+    while length > _SEGMENT and curvature * length * length > 4 * _MOST_BOW * spacing * spacing:
+        length //= 2
+    window = j & -length  # the multiple of `length` at or before `j`
+    begin = int(np.ceil(max(v_low, u_low, window) / _SEGMENT)) * _SEGMENT
+    end = int(np.floor(min(v_high, u_high, window + length) / _SEGMENT)) * _SEGMENT
+    return (begin, end) if begin <= j < end else (j, j + _SEGMENT)
+
+
+@njit(nogil=True, cache=True, inline="always")
+def _between_nodes(
+    start: float, step: float, column: float, spacing: float
+) -> tuple[int, float, float]:
+    """Return the node that a line has passed at a column, and the columns of it and the next.
+
+    This is along one axis, on which the line begins at `start` from the first node.
+    """
+    node = np.floor((start + step * column) / spacing)
+    if abs(step) < 1e-15:
+        return int(node), -np.inf, np.inf
+    one, other = (node * spacing - start) / step, ((node + 1) * spacing - start) / step
+    return int(node), min(one, other), max(one, other)
 
 
 @njit(nogil=True, cache=True)

@@ -24,6 +24,8 @@ Opener = Callable[[str], AbstractContextManager[Any]]
 
 _HAS_PREAD = sys.platform == "linux" and sys.maxsize > 2**32
 _MANY_ROWS = 128
+_MOST_SKIPPED_BYTES = 2**13  # To copy so many takes about as long as one more system call.
+_BAND_BYTES = 2**19  # within a core's own cache
 
 
 class RawArray(FillingSource):
@@ -58,7 +60,9 @@ class RawArray(FillingSource):
     def read_into(self, box: Box, out: np.ndarray) -> None:
         target = out if out.flags.c_contiguous else self.empty(box)
         with reading(self.name), self._open("rb") as file:
-            if not self._read_rows(file, box, target):
+            if self._skips_little(box):
+                self._read_bands(file, box, target)
+            elif not self._read_rows(file, box, target):
                 self._read_runs(file, box, target)
         if not self._stored_dtype.isnative:
             target.byteswap(inplace=True)
@@ -73,6 +77,24 @@ class RawArray(FillingSource):
                 if not count:
                     raise damaged(self.name, "is truncated")
                 run = run[count:]
+
+    def _skips_little(self, box: Box) -> bool:
+        """Tell whether a box has many rows, and leaves out only a short part of each."""
+        _, rows, columns = extent(box)
+        skipped = (self.shape[2] - columns) * self.voxel_bytes
+        return rows >= _MANY_ROWS and 0 < skipped <= _MOST_SKIPPED_BYTES
+
+    def _read_bands(self, file: Any, box: Box, out: np.ndarray) -> None:
+        """Read whole rows, a band at a time, and keep the box's columns."""
+        width = self.shape[2]
+        height = max(min(_BAND_BYTES, out.nbytes) // (width * self.voxel_bytes), 1)
+        band = np.empty((1, height, *self.shape[2:]), self.dtype)
+        for z, plane in enumerate(out, box[0].start):
+            for top in range(0, len(plane), height):
+                count = min(height, len(plane) - top)
+                rows = slice(box[1].start + top, box[1].start + top + count)
+                self._read_runs(file, (slice(z, z + 1), rows, slice(0, width)), band)
+                plane[top : top + count] = band[0, :count, box[2]]
 
     def _read_rows(self, file: Any, box: Box, out: np.ndarray) -> bool:
         """Try the quick way for a narrow box. If it fails, `_read_runs` finds out why."""
