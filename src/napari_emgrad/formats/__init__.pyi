@@ -1,4 +1,5 @@
 from ._authorship import is_all_ours, name_for_replaced, seal
+from ._calibration import with_data_bar
 from ._destination import check_destination, check_room, is_clutter, protect_inputs
 from ._dispatch import PathLike, absolute, can_open, open_files, open_url
 from ._durable import write_atomically
@@ -6,6 +7,7 @@ from ._edits import checksum_of, keep_copy
 from ._folder import find_series, natural_key, naturally, numbering_notes
 from ._header import THICKNESS_NOTE, encode_record, make_record
 from ._imod import IMOD_ENDINGS, MRC_TOP_FIRST, PlacedPicture, encode_imod
+from ._ngff import compose, dataset_grid, ome_attributes
 from ._ome_xml import OmeImage, read_ome_images
 from ._picture import Jpeg
 from ._planes import OnePlane, is_grey, looks_grey, opaque, sample_indices
@@ -44,6 +46,7 @@ from ._table import (
 )
 from ._text import GrowingText, decode, spellings
 from ._tiff import read_tiff_page
+from ._url import without_secrets
 from ._versions import Resume, check_unchanged, sample_checksum, staying_unchanged, watched
 from ._zarr_writer import write_ome_zarr
 
@@ -84,6 +87,8 @@ __all__ = [
     "check_unchanged",
     "checksum_of",
     "column_name",
+    "compose",
+    "dataset_grid",
     "decode",
     "detect_store",
     "encode_imod",
@@ -105,6 +110,7 @@ __all__ = [
     "natural_key",
     "naturally",
     "numbering_notes",
+    "ome_attributes",
     "opaque",
     "open_by_itself",
     "open_files",
@@ -129,6 +135,8 @@ __all__ = [
     "staying_unchanged",
     "unescape_cell",
     "watched",
+    "with_data_bar",
+    "without_secrets",
     "write_atomically",
     "write_ome_zarr",
 ]
