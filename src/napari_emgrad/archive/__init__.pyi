@@ -1,9 +1,12 @@
 from ._archive import Archive, Snapshot
 from ._levels import (
+    PLAIN_COPIES,
+    PLAIN_PART,
     ArchiveLevel,
     archive_behind,
     archive_data,
     contrast_limits_of,
+    is_drawn_plainly,
     listed_channels,
     log_hole,
 )
@@ -13,6 +16,8 @@ from ._trace import Patch, Trace
 from ._watch import MipmapQueue, watch, watch_archive
 
 __all__ = [
+    "PLAIN_COPIES",
+    "PLAIN_PART",
     "Archive",
     "ArchiveLevel",
     "GreyPicture",
@@ -26,6 +31,7 @@ __all__ = [
     "archive_behind",
     "archive_data",
     "contrast_limits_of",
+    "is_drawn_plainly",
     "listed_channels",
     "log_hole",
     "watch",

@@ -17,6 +17,7 @@ from ..kernels.owners import (
     claim_along,
     clear_covered,
     clear_runs,
+    covers_all,
     owned_runs,
     rectangle_runs,
 )
@@ -98,6 +99,15 @@ class Canvas:
             clear_covered(out, self._corner, _rectangles(tiles))
         else:
             clear_runs(out, self._runs(tiles))
+
+    def is_covered_by(self, tiles: Sequence[Footprint]) -> bool:
+        """Tell whether plain tiles cover the box, even between the centres of its pixels."""
+        rectangles = _rectangles([tile for tile in tiles if tile.is_rectangle])
+        # Shrink each by as far as a pixel of the box reaches on it.
+        reach = abs(rectangles[:, :, :2]).sum(axis=2)
+        rectangles[:, :, 2] -= reach
+        rectangles[:, :, 3] -= 2 * reach
+        return bool(covers_all(self._shape, self._corner, rectangles))
 
     def owners(self, tiles: Sequence[Footprint], *, by_rectangles: bool = False) -> np.ndarray:
         """Return the number of each pixel's owner. `by_rectangles` ignores masks and bent edges."""

@@ -11,7 +11,17 @@ import numpy as np
 
 from .._defaults import MAX_SIDE
 from .._errors import EmgradError
-from ..geometry import Box, Shape, blocks, ceil_div, central_block, extent, grow_in_plane, within
+from ..geometry import (
+    Box,
+    Shape,
+    blocks,
+    ceil_div,
+    central_block,
+    even_parts,
+    extent,
+    grow_in_plane,
+    within,
+)
 from ..jobs import Job, ReadEvent, ReadLog, TileLeftOut
 from ..layouts import TiledSource, TileKey
 from ..volume import (
@@ -32,6 +42,10 @@ from ._placement import Placement
 from ._stitch import Stitcher, Style
 
 _DRAWN_SIDE = 1024  # a larger box is drawn in parts
+PLAIN_PART = (1024, 2048)
+"""The parts in which a pass draws, if `is_drawn_plainly`. Files are quicker read in wide ones."""
+PLAIN_COPIES = 6
+"""The most pixels that are then held for each one drawn: two copies of a turned patch."""
 _DRAWN_CHUNKS = (1, 64, 64)
 _LARGEST_CHUNK_SIDE = 512
 _SMALLEST_CHUNK_SIDE = 8
@@ -115,6 +129,14 @@ def contrast_limits_of(data: VolumeData) -> tuple[float, float]:
     return np.iinfo(source.dtype).min, np.iinfo(source.dtype).max
 
 
+def is_drawn_plainly(snapshot: Snapshot, style: Style) -> bool:
+    """Tell whether large sections are drawn with no arrays of owners, weights or channels."""
+    is_large = prod(snapshot.shape[1:3]) > prod(PLAIN_PART)
+    is_grey = not snapshot.channel_shape
+    has_seams = style.blending != "feather"
+    return is_large and is_grey and has_seams and snapshot.index.has_only_rectangles
+
+
 def log_hole(log: ReadLog, tile: Placement, message: str) -> None:
     """Note in the log of a read that a tile was left out."""
     log.append(TileLeftOut(tile.path, tile.section, tile.mask, message))
@@ -141,15 +163,19 @@ class StitchedSource(LoggingSource, TiledSource):
         self._archive = archive
         self._snapshot = snapshot
         self._style = style
+        self._is_plain = is_drawn_plainly(snapshot, style)
         self._holes: dict[TileKey, str] = {}
         self._checker = Stitcher(archive, snapshot, 1, style, self._note_hole)
 
     @property
     def overhead_bytes(self) -> int:  # type: ignore[override]
+        decoding_bytes = self._archive.files.largest_decode
+        if self._is_plain:
+            return prod(PLAIN_PART) * PLAIN_COPIES * self.voxel_bytes + decoding_bytes
         bytes_per_pixel = 8 + 4 * self.voxel_bytes  # owners and distances; planes and patches
         if self._style.blending == "feather":
             bytes_per_pixel += 16  # running means and their weights
-        return _DRAWN_SIDE**2 * bytes_per_pixel + self._archive.files.largest_decode
+        return _DRAWN_SIDE**2 * bytes_per_pixel + decoding_bytes
 
     def placements(self) -> Iterator[Placement]:
         return self._snapshot.placements()
@@ -160,7 +186,8 @@ class StitchedSource(LoggingSource, TiledSource):
     def fill(self, box: Box, out: np.ndarray, log: ReadLog) -> None:
         on_hole = partial(log_hole, log)
         stitcher = Stitcher(self._archive, self._snapshot, 1, self._style, on_hole, lossless=True)
-        for part in _drawable_parts(box, _DRAWN_SIDE):
+        sides = PLAIN_PART if self._is_plain else (_DRAWN_SIDE, _DRAWN_SIDE)
+        for part in even_parts(box, (1, *sides)):
             stitcher.draw(part, out[within(part, box)])
 
     def merge_events(self, events: Sequence[ReadEvent]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from .._defaults import BLENDING, BLENDINGS, INTERPOLATION, INTERPOLATIONS
 from .._errors import EmgradError
 from .._units import format_shape
-from ..geometry import Box, Warp
+from ..geometry import Box, Warp, apply_matrix, rectangle_corners
 from ..volume import holds_labels
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
@@ -100,9 +100,25 @@ class Stitcher:
 
     def draw_gaps(self, box: Box, out: np.ndarray, warp: Warp | None = None) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere. Only masks are read."""
+        if warp is not None and self._is_surely_covered(box, warp):
+            out[...] = 0
+            return
         tiles, warped = self._locate(box, warp)
         self._draw_readable(
             box, tiles, lambda canvas, tiles: canvas.mark_gaps(tiles, out[0]), warped
+        )
+
+    def _is_surely_covered(self, box: Box, warp: Warp) -> bool:
+        """Tell, without following its pixels, whether a warp takes all of a box to tiles."""
+        first, last = ([side.start for side in box[1:]], [side.stop for side in box[1:]])
+        corners = apply_matrix(warp.matrix, rectangle_corners(np.array([first, last])))
+        low = np.floor((corners.min(axis=0) - warp.reach) / self._factor).astype(int) - 1
+        high = np.ceil((corners.max(axis=0) + warp.reach) / self._factor).astype(int) + 1
+        if (low < 0).any() or (high * self._factor > self._snapshot.shape[1:3]).any():
+            return False
+        around = (box[0], *map(slice, low.tolist(), high.tolist()))
+        return self._draw_readable(
+            around, self.tiles_touching(around), lambda canvas, tiles: canvas.is_covered_by(tiles)
         )
 
     def _locate(self, box: Box, warp: Warp | None) -> tuple[list[Placement], Trace | None]:

@@ -5,6 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from .._errors import writing
@@ -40,6 +41,17 @@ def flush(path: Path) -> None:
             raise
     finally:
         os.close(descriptor)
+
+
+def start_flush(path: Path) -> None:
+    """Have the disk begin on a finished file, so that `flush` later has little to wait for.
+
+    Linux would otherwise leave the disk idle until gigabytes are waiting. It takes this advice as
+    its cue, and keeps any error for `flush`. Other systems begin soon by themselves.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError), path.open("rb", buffering=0) as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def flush_all(path: Path, job: Job) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
-from ..geometry import Box, Shape, ceil_div
+from ..geometry import Shape, ceil_div
 from ..jobs import Job, record_files
 from ..volume import ArraySource, Reopenable, Source, VolumeData, pyramid_shapes
 from ._header import RECORD_KEY, make_record
@@ -27,6 +27,7 @@ from ._pyramid_passes import (
     write_pyramid,
 )
 from ._zarr_node import with_fast_codecs
+from ._zarr_shard import ZSTD_LEVEL, write_shard
 
 _LONGEST_NAME = 60
 
@@ -130,7 +131,7 @@ class _Level:
             options = {
                 "shards": (*shard_channels, self.shard[0], shard_rows, shard_columns),
                 "dimension_names": list(_axis_letters(len(self.shape))),
-                "compressors": ZstdCodec(level=1),
+                "compressors": ZstdCodec(level=ZSTD_LEVEL),
             }
         # Only the metadata is made anew, since other steps have receipts for the chunks.
         _remove_metadata(self.path)
@@ -164,27 +165,29 @@ def _axis_letters(axis_count: int) -> str:
 
 def _store(array: zarr.Array, path: Path, corner: Shape, voxels: np.ndarray) -> None:
     """Write voxels, whose first lies at `corner`, to the array that is stored at `path`."""
+    if shard := array.shards:
+        numbers = (str(start // size) for start, size in zip(corner, shard, strict=True))
+        write_shard(path.joinpath("c", *numbers), voxels, shard, array.chunks)
+    else:
+        _store_chunks(array, path, corner, voxels)
+
+
+def _store_chunks(array: zarr.Array, path: Path, corner: Shape, voxels: np.ndarray) -> None:
+    """Do as `_store` does, for an array of Zarr 2, which has a file for each chunk."""
     sides = zip(corner, voxels.shape, strict=True)
     box = tuple(slice(start, start + size) for start, size in sides)
-    folder, ranges = _files_of(array, path, box)
+    ranges = [
+        (side.start // size, ceil_div(side.stop, size))
+        for side, size in zip(box, array.chunks, strict=True)
+    ]
     # What an earlier try wrote may be torn, and at the edges zarr would read it.
     for index in product(*(range(*side) for side in ranges)):
-        folder.joinpath(*map(str, index)).unlink(missing_ok=True)
+        path.joinpath(*map(str, index)).unlink(missing_ok=True)
     try:
         array[box] = voxels
     except RuntimeError as error:
         raise OSError(_error_number(str(error)), str(error)) from error
-    record_files(folder, ranges)
-
-
-def _files_of(array: zarr.Array, path: Path, box: Box) -> tuple[Path, list[tuple[int, int]]]:
-    """Return the folder of an array's numbered files, and the numbers of those that hold a box."""
-    file_shape = array.shards or array.chunks
-    ranges = [
-        (side.start // size, ceil_div(side.stop, size))
-        for side, size in zip(box, file_shape, strict=True)
-    ]
-    return (path / "c" if array.metadata.zarr_format == 3 else path), ranges
+    record_files(path, ranges)
 
 
 def _error_number(message: str) -> int:

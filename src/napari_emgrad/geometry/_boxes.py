@@ -1,6 +1,7 @@
 """Boxes of voxels, and the regular grids of blocks that divide them."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise, product
 from math import prod
 
 Box = tuple[slice, ...]
@@ -68,6 +69,20 @@ def blocks(box: Box, block: Sequence[int], limit: Box | None = None) -> Iterator
             for x in x_starts:
                 cell = (slice(z, z + block[0]), slice(y, y + block[1]), slice(x, x + block[2]))
                 yield overlap(cell, limit or box)
+
+
+def even_parts(box: Box, largest: Sequence[int]) -> Iterator[Box]:
+    """Cut a box into parts of nearly equal shape, none of which exceeds `largest`.
+
+    Unlike `blocks`, this leaves no slivers at the edges of the box.
+    """
+    cuts = []
+    for side, most in zip(box, largest, strict=True):
+        size = side.stop - side.start
+        count = ceil_div(size, most)
+        edges = [side.start + size * number // count for number in range(count + 1)]
+        cuts.append([slice(*ends) for ends in pairwise(edges)])
+    return product(*cuts)
 
 
 def count_blocks(box: Box, block: Sequence[int]) -> int:

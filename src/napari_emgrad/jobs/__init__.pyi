@@ -6,7 +6,7 @@ from ._job import Job, Progress, RefuseHoles, single_threaded_blas
 from ._locks import acquire_lock, take_turn_to_write
 from ._machine import available_cores, free_memory, total_memory
 from ._memory import Plan, require_memory
-from ._receipts import Layout, Receipt, record_box, record_files, record_span
+from ._receipts import Layout, Receipt, record_box, record_files, record_span, write_with_receipt
 from ._stages import remember_for_resume, run_block_stage, run_stage
 from ._temporary import TemporaryFolder, remove_abandoned_folders
 from ._workspace import Workspace
@@ -44,4 +44,5 @@ __all__ = [
     "single_threaded_blas",
     "take_turn_to_write",
     "total_memory",
+    "write_with_receipt",
 ]

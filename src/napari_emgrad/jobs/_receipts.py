@@ -5,7 +5,7 @@ nothing, unless a step is `collecting_receipts`.
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import product
@@ -80,6 +80,19 @@ def record_files(path: Path, ranges: Ranges = ()) -> None:
     """Record a whole file as it is now, or the numbered files of a folder."""
     if (receipts := _collected.get()) is not None:
         receipts.append(Receipt(str(path), None, ranges, _checksum_of_files(path, ranges)))
+
+
+def write_with_receipt(path: Path, pieces: Iterable[bytes]) -> None:
+    """Write a file, and record it as `record_files` would, without reading it again."""
+    receipts = _collected.get()
+    checksum = 0
+    with path.open("wb") as file:
+        for piece in pieces:
+            file.write(piece)
+            if receipts is not None:
+                checksum = _checksum(piece, checksum)
+    if receipts is not None:
+        receipts.append(Receipt(str(path), None, (), checksum))
 
 
 def _checksum(data: Any, so_far: int = 0) -> int:

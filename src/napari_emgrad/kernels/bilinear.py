@@ -69,7 +69,11 @@ def bilinear(
                     out[row_start + column + lane] = spare[lane]
 
 
-@intrinsic
+# numba passes the first argument itself, which type checkers do not know.
+_intrinsic: Any = intrinsic
+
+
+@_intrinsic
 def _fill_group(
     _: Any, patch: Any, at: Any, fractions: Any, drift: Any, lanes: Any, out: Any, start: Any
 ) -> Any:
@@ -140,6 +144,7 @@ class _Vectors:
         self._reals = ir.VectorType(context.get_data_type(real), _GROUP)
         self._indices = ir.VectorType(_INDEX, _GROUP)
         self._real_bits = real.bitwidth
+        self._is_integer = isinstance(stored, types.Integer)
 
     def repeat(self, value: Any) -> Any:
         """Put one value into every lane."""
@@ -204,13 +209,13 @@ class _Vectors:
     def store(self, values: Any, address: Any) -> None:
         """Store consecutive pixels. Integers are rounded."""
         code = self._code
-        if isinstance(self._stored, types.Integer):
+        if self._is_integer:
             to_integers = code.fptosi if self._stored.signed else code.fptoui
             values = to_integers(self._apply("rint", values), self._pixels)
         code.store(values, self._pointer(address, self._pixels), align=1)
 
     def _to_reals(self, pixels: Any) -> Any:
-        if not isinstance(self._stored, types.Integer):
+        if not self._is_integer:
             return pixels
         convert = self._code.sitofp if self._stored.signed else self._code.uitofp
         return convert(pixels, self._reals)

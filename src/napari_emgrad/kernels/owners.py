@@ -288,6 +288,25 @@ def clear_covered(gaps: np.ndarray, corner: tuple[int, int], rectangles: np.ndar
 
 
 @njit(nogil=True, cache=True)
+def covers_all(shape: tuple[int, int], corner: tuple[int, int], rectangles: np.ndarray) -> bool:
+    """Tell whether the rectangles together cover every pixel of a box."""
+    height, width = shape
+    top, left = corner
+    for row in range(height):
+        reached = 0
+        while reached < width:
+            before = reached
+            for tile in range(len(rectangles)):
+                size = rectangles[tile, 0, 3], rectangles[tile, 1, 3]
+                first, stop = _covered_columns(top + row, left, width, rectangles[tile], size)
+                if first <= reached:
+                    reached = max(reached, stop)
+            if reached == before:
+                return False
+    return True
+
+
+@njit(nogil=True, cache=True)
 def _no_runs() -> list[tuple[int, int, int, int]]:
     """Return an empty list, in a way that tells numba the type of its items."""
     return [(0, 0, 0, 0)][:0]

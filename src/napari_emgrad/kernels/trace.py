@@ -12,7 +12,7 @@ from .inputs import as_input
 
 _SEGMENT = 16  # a bent line is taken to be straight for at least so many pixels
 _LONGEST_SEGMENT = 1024
-_MOST_BOW = 1e-3  # pixels; how far a longer segment may stray from the bent line
+_MOST_BOW = 2e-3  # pixels; how far a longer segment may stray from the bent line
 _LEAST_WEIGHT = 1e-6  # so that a pixel on the very edge of its only tile still has a mean
 
 

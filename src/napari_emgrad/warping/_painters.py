@@ -7,19 +7,30 @@ from math import ceil, prod
 
 import numpy as np
 
-from ..archive import ArchiveLevel, Patch, Stitcher, Style, Trace, log_hole
+from ..archive import (
+    PLAIN_COPIES,
+    PLAIN_PART,
+    ArchiveLevel,
+    Patch,
+    Stitcher,
+    Style,
+    Trace,
+    is_drawn_plainly,
+    log_hole,
+)
 from ..geometry import Box, Warp, ceil_div, extent, grow_in_plane
 from ..jobs import ReadLog
 from ..volume import BlockCache, Cached, Level, Source
 from ._series import Series
 
 PART_SIDE = 512
-"""A painter is given boxes that span about this many pixels of its source, at the most."""
+"""Most painters are given boxes that span at most about this many pixels of their source."""
 _TURNED_SIDE = ceil(1.5 * PART_SIDE)
 _KEPT_BLOCK_VOXELS = 2**16
 _MOST_KEPT_BYTES = 2**28
 _BOOKKEEPING = 1.02  # A cache counts a little more than the bytes of its blocks.
 _TRACE_BYTES_PER_PIXEL = 24  # a bent trace and its copies; or owners and distances
+_PLAIN_TRACE_BYTES_PER_PIXEL = 12  # three copies of a trace of the shortest segments
 _COPIES_OF_A_PATCH = 4  # as it is read, padded, converted and drawn
 _FULL = 255
 
@@ -31,6 +42,8 @@ class Painter(ABC):
     """Draws through warps from one level of a series, which is reduced by `factor`."""
 
     factor: float
+    part_sides = (PART_SIDE, PART_SIDE)
+    """How many rows and columns of its source a box may span."""
     overhead_bytes: int
     """The memory that one `Paint` needs, besides what the level says that its reads need."""
 
@@ -61,6 +74,10 @@ class TilePainter(Painter):
     def __init__(self, finest: ArchiveLevel, factor: int, style: Style) -> None:
         self.factor = factor
         self.overhead_bytes = _drawing_bytes(finest)
+        if is_drawn_plainly(finest.snapshot, style):
+            self.part_sides = PLAIN_PART
+            bytes_per_pixel = _PLAIN_TRACE_BYTES_PER_PIXEL + PLAIN_COPIES * finest.voxel_bytes
+            self.overhead_bytes = prod(PLAIN_PART) * bytes_per_pixel
         self._stitcher = partial(Stitcher, finest.archive, finest.snapshot, factor, style)
 
     def begin(self, log: ReadLog) -> Paint:

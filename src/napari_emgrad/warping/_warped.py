@@ -1,7 +1,7 @@
 """A series and its warps as a lazy volume, with levels and with masks of what is empty."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import EmgradError
 from ..archive import ArchiveLevel, Style, archive_behind
-from ..geometry import Box, Shape, Warp, blocks, enlarging_matrix, extent, whole_slices, within
+from ..geometry import Box, Shape, Warp, blocks, enlarging_matrix, even_parts, whole_slices, within
 from ..jobs import Job, ReadEvent, ReadLog
 from ..volume import (
     Cached,
@@ -235,7 +235,7 @@ class _Warped(LoggingSource):
         to_full = enlarging_matrix(self._factor)
         warps = [warp and warp.after(to_full) for warp in self._warps[box[0]]]
         # Each part goes through all its sections, since a chunk of the source may hold several.
-        for part in blocks(box, self._part_shape(box, warps)):
+        for part in self._parts(box, warps):
             for z in range(part[0].start, part[0].stop):
                 in_section = (slice(z, z + 1), *part[1:])
                 target = out[within(in_section, box)]
@@ -244,15 +244,14 @@ class _Warped(LoggingSource):
                 else:
                     target[...] = self._EMPTY
 
-    def _part_shape(self, box: Box, warps: Sequence[Warp | None]) -> Shape:
-        """Return how to cut a box, so that no part needs much of the source."""
+    def _parts(self, box: Box, warps: Sequence[Warp | None]) -> Iterator[Box]:
+        """Cut a box, so that no part needs much of the source."""
         steps = (np.hypot(*warp.matrix[:2, :2]).max() for warp in warps if warp)
         stretch = max(round(max(steps, default=1) / self._painter.factor), 1)
-        side = max(PART_SIDE // stretch, _LEAST_SIDE)
+        sides = [max(side // stretch, _LEAST_SIDE) for side in self._painter.part_sides]
         depth = self._unaligned.chunks[0]
-        if max(extent(box)[1:]) <= side:
-            return depth, box[1].stop, box[2].stop
-        return depth, side, side
+        for slab in blocks(box, (depth, box[1].stop, box[2].stop)):
+            yield from even_parts(slab, (depth, *sides))
 
     def merge_events(self, events: Sequence[ReadEvent]) -> None:
         self._unaligned.merge_events(events)
