@@ -1,12 +1,11 @@
 from ._archive import Archive, Snapshot
 from ._levels import (
-    PLAIN_COPIES,
-    PLAIN_PART,
     ArchiveLevel,
     archive_behind,
     archive_data,
     contrast_limits_of,
     is_drawn_plainly,
+    is_worth_reducing,
     listed_channels,
     log_hole,
 )
@@ -16,8 +15,6 @@ from ._trace import Patch, Trace
 from ._watch import MipmapQueue, watch, watch_archive
 
 __all__ = [
-    "PLAIN_COPIES",
-    "PLAIN_PART",
     "Archive",
     "ArchiveLevel",
     "GreyPicture",
@@ -32,6 +29,7 @@ __all__ = [
     "archive_data",
     "contrast_limits_of",
     "is_drawn_plainly",
+    "is_worth_reducing",
     "listed_channels",
     "log_hole",
     "watch",

@@ -50,6 +50,7 @@ class Canvas:
         blending: str,
         interpolation: str,
         lossless: bool,
+        afresh: bool,
         warped: Trace | None = None,
     ) -> None:
         self._box = box
@@ -59,6 +60,7 @@ class Canvas:
         self._blending = blending
         self._interpolation = interpolation
         self._lossless = lossless
+        self._afresh = afresh
         self._dtype = kernel_dtype(snapshot.dtype)
         _, height, width = extent(box)
         self._shape = (int(height), int(width))
@@ -184,7 +186,14 @@ class Canvas:
         placement = tile.placement
         with self._archive.files.using(placement.path) as file:
             level = tile.matching_level(len(file.shapes))
-            patch = tile_patch(file, level, trace, self._interpolation, lossless=self._lossless)
+            patch = tile_patch(
+                file,
+                level,
+                trace,
+                self._interpolation,
+                lossless=self._lossless,
+                afresh=self._afresh,
+            )
         pixels = patch.pixels
         if file.source.is_colour and len(planes) == 1 and not is_grey(pixels):
             self._archive.headers.note_colour()

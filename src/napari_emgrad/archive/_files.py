@@ -64,6 +64,8 @@ class TileFiles:
         """By path: why the file's present version cannot be read."""
         self.largest_decode = 0
         """The most bytes that decoding one of the tiles takes."""
+        self.has_compressed = False
+        """Whether any tile that has been opened is compressed."""
         self._trim = NO_TRIM
         self._sink = sink
         self._may_fetch = fetch
@@ -192,6 +194,7 @@ class TileFiles:
             tile = self._new_tile(path, stamp, is_mask)
         with self._lock:
             self.largest_decode = max(self.largest_decode, tile.decoding_bytes)
+            self.has_compressed |= tile.source.compressed
             # Threads that opened it at once must share one, or each would build its mipmap.
             shared = self._open_tiles.get(key)
             if shared is not None and shared.stamp == stamp:

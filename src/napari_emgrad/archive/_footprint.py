@@ -88,11 +88,22 @@ class Footprint:
 
 
 def tile_patch(
-    tile: Tile, level: int, trace: Trace, interpolation: str, *, lossless: bool
+    tile: Tile,
+    level: int,
+    trace: Trace,
+    interpolation: str,
+    *,
+    lossless: bool,
+    afresh: bool = False,
 ) -> Patch:
-    """Read what a trace on the tile at full size needs of one of its levels."""
+    """Read what a trace on the tile at full size needs of one of its levels.
+
+    With `afresh`, that is halved from the tile itself, instead of being taken from a mipmap.
+    """
 
     def read(box: Box) -> np.ndarray:
+        if afresh:
+            return tile.read_halved(level, (slice(0, 1), *box))[0]
         return tile.read(level, (slice(0, 1), *box), lossless=lossless)[0]
 
     own = whole(tile.shapes[level])[1:]

@@ -33,7 +33,9 @@ from ..volume import (
     VolumeData,
     cached_block,
     check_volume,
+    holds_labels,
     pyramid_shapes,
+    reduced_shape,
 )
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
@@ -42,10 +44,9 @@ from ._placement import Placement
 from ._stitch import Stitcher, Style
 
 _DRAWN_SIDE = 1024  # a larger box is drawn in parts
-PLAIN_PART = (1024, 2048)
-"""The parts in which a pass draws, if `is_drawn_plainly`. Files are quicker read in wide ones."""
-PLAIN_COPIES = 6
-"""The most pixels that are then held for each one drawn: two copies of a turned patch."""
+_PLAIN_PART = (1024, 4096)  # wide, since that is how files are read quickly
+_PLAIN_COPIES = 6  # pixels held for each one drawn: two copies of a turned patch
+_LARGE_SECTION_PIXELS = 2**21
 _DRAWN_CHUNKS = (1, 64, 64)
 _LARGEST_CHUNK_SIDE = 512
 _SMALLEST_CHUNK_SIDE = 8
@@ -131,10 +132,19 @@ def contrast_limits_of(data: VolumeData) -> tuple[float, float]:
 
 def is_drawn_plainly(snapshot: Snapshot, style: Style) -> bool:
     """Tell whether large sections are drawn with no arrays of owners, weights or channels."""
-    is_large = prod(snapshot.shape[1:3]) > prod(PLAIN_PART)
     is_grey = not snapshot.channel_shape
     has_seams = style.blending != "feather"
-    return is_large and is_grey and has_seams and snapshot.index.has_only_rectangles
+    return _is_large(snapshot) and is_grey and has_seams and snapshot.index.has_only_rectangles
+
+
+def is_worth_reducing(snapshot: Snapshot, factor: int) -> bool:
+    """Tell whether a pass gains by drawing halved tiles, instead of halving what it has drawn."""
+    has_level = snapshot.tile_side >= factor * TOP_SIDE
+    return _is_large(snapshot) and has_level and not holds_labels(snapshot.dtype)
+
+
+def _is_large(snapshot: Snapshot) -> bool:
+    return prod(snapshot.shape[1:3]) > _LARGE_SECTION_PIXELS
 
 
 def log_hole(log: ReadLog, tile: Placement, message: str) -> None:
@@ -153,7 +163,6 @@ class StitchedSource(LoggingSource, TiledSource):
     """
 
     chunks = _DRAWN_CHUNKS
-    compressed = True
     portable = True
 
     def __init__(self, archive: Archive, snapshot: Snapshot, style: Style) -> None:
@@ -168,10 +177,17 @@ class StitchedSource(LoggingSource, TiledSource):
         self._checker = Stitcher(archive, snapshot, 1, style, self._note_hole)
 
     @property
+    def compressed(self) -> bool:  # type: ignore[override]
+        """To draw plain tiles again takes no longer than to keep a copy in a file."""
+        is_quick = self._is_plain and self._style.interpolation != "cubic"
+        return self._archive.files.has_compressed or not is_quick
+
+    @property
     def overhead_bytes(self) -> int:  # type: ignore[override]
         decoding_bytes = self._archive.files.largest_decode
         if self._is_plain:
-            return prod(PLAIN_PART) * PLAIN_COPIES * self.voxel_bytes + decoding_bytes
+            part_pixels = min(prod(_PLAIN_PART), prod(self.shape[1:3]))
+            return part_pixels * _PLAIN_COPIES * self.voxel_bytes + decoding_bytes
         bytes_per_pixel = 8 + 4 * self.voxel_bytes  # owners and distances; planes and patches
         if self._style.blending == "feather":
             bytes_per_pixel += 16  # running means and their weights
@@ -184,11 +200,18 @@ class StitchedSource(LoggingSource, TiledSource):
         return f"{self.name}, section {self._snapshot.origin[0] + z}"
 
     def fill(self, box: Box, out: np.ndarray, log: ReadLog) -> None:
-        on_hole = partial(log_hole, log)
-        stitcher = Stitcher(self._archive, self._snapshot, 1, self._style, on_hole, lossless=True)
-        sides = PLAIN_PART if self._is_plain else (_DRAWN_SIDE, _DRAWN_SIDE)
+        self.draw(box, out, log, 1)
+
+    def draw(self, box: Box, out: np.ndarray, log: ReadLog, factor: int) -> None:
+        """`fill` a box of the level that is reduced by `factor`."""
+        setting = (self._archive, self._snapshot, factor, self._style, partial(log_hole, log))
+        stitcher = Stitcher(*setting, lossless=True, afresh=factor > 1)
+        sides = _PLAIN_PART if self._is_plain else (_DRAWN_SIDE, _DRAWN_SIDE)
         for part in even_parts(box, (1, *sides)):
             stitcher.draw(part, out[within(part, box)])
+
+    def reduced(self, factor: int) -> Source | None:
+        return _Reduced(self, factor) if is_worth_reducing(self._snapshot, factor) else None
 
     def merge_events(self, events: Sequence[ReadEvent]) -> None:
         for event in events:
@@ -233,6 +256,32 @@ class StitchedSource(LoggingSource, TiledSource):
 
     def _note_hole(self, tile: Placement, message: str) -> None:
         self._holes.setdefault(tile.key, message)
+
+
+class _Reduced(LoggingSource):
+    """A coarser level for passes. It is drawn from tiles that are halved as they are read."""
+
+    chunks = _DRAWN_CHUNKS
+    compressed = True
+    portable = True
+
+    def __init__(self, full: StitchedSource, factor: int) -> None:
+        super().__init__(full.name, reduced_shape(full.shape, factor), full.dtype)
+        self.overhead_bytes = full.overhead_bytes
+        self._full = full
+        self._factor = factor
+
+    def fill(self, box: Box, out: np.ndarray, log: ReadLog) -> None:
+        self._full.draw(box, out, log, self._factor)
+
+    def merge_events(self, events: Sequence[ReadEvent]) -> None:
+        self._full.merge_events(events)
+
+    def prepare(self, job: Job) -> None:
+        self._full.prepare(job)
+
+    def name_section(self, z: int) -> str:
+        return self._full.name_section(z)
 
 
 class ArchiveLevel(FillingSource):

@@ -18,7 +18,7 @@ def corrected(
     dtype: np.dtype,
 ) -> list[np.ndarray]:
     """Correct a patch that begins at `corner` of a level, into values that `dtype` can hold."""
-    from ..kernels.shading import shaded  # numba is slow to import
+    from ..kernels.shading import shade  # numba is slow to import
 
     gain, offset = tile.gain_offset
     if not tile.flat_field:
@@ -33,15 +33,10 @@ def corrected(
     if len(factors) != len(channels):
         factors = np.broadcast_to(factors.mean(axis=0), (len(channels), *factors.shape[1:]))
 
-    limits = (0.0, 0.0) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    results = []
-    for channel, of_channel in zip(channels, factors, strict=True):
-        out = np.empty(channel.shape, dtype)
-        values = np.ascontiguousarray(channel, dtype)
-        low, high = map(float, limits)
-        shaded(values, of_channel.copy(), rows - first, columns, offset, (low, high), out)
-        results.append(out)
-    return results
+    return [
+        shade(channel, of_channel, rows - first, columns, offset, dtype)
+        for channel, of_channel in zip(channels, factors, strict=True)
+    ]
 
 
 def _flat_field_on(
@@ -62,9 +57,6 @@ def _flat_field_on(
 def _with_gain_offset(
     values: np.ndarray, gain: float, offset: float, dtype: np.dtype
 ) -> np.ndarray:
-    if (gain, offset) == (1, 0):
-        return values
-    result = values.astype(np.result_type(dtype, np.float32)) * gain + offset
-    if dtype.kind == "f":
-        return result
-    return np.rint(result).clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    from ..kernels.shading import scale
+
+    return values if (gain, offset) == (1, 0) else scale(values, gain, offset, dtype)

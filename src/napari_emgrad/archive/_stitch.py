@@ -54,7 +54,7 @@ class Stitcher:
     """Draws boxes, each of one section, on the level of a snapshot that is reduced by `factor`.
 
     `on_hole` is told of each tile that is left out or cut, and why. With `lossless`, no mipmap is
-    used that has lost anything.
+    used that has lost anything. With `afresh` none is, and tiles are halved as they are read.
     """
 
     def __init__(
@@ -66,6 +66,7 @@ class Stitcher:
         on_hole: Callable[[Placement, str], None],
         *,
         lossless: bool = False,
+        afresh: bool = False,
     ) -> None:
         self._archive = archive
         self._snapshot = snapshot
@@ -74,6 +75,7 @@ class Stitcher:
         self._style = Style("nearest", "nearest") if holds_labels(snapshot.dtype) else style
         self._on_hole = on_hole
         self._lossless = lossless
+        self._afresh = afresh
 
     def tiles_touching(self, box: Box) -> list[Placement]:
         """Return the tiles that may have a part in a box, in the order of the list."""
@@ -190,6 +192,7 @@ class Stitcher:
             blending=self._style.blending,
             interpolation=self._style.interpolation,
             lossless=self._lossless,
+            afresh=self._afresh,
             warped=warped,
         )
         tiles = [tile for tile in map(self.footprint, placements) if tile is not None]

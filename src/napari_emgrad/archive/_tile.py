@@ -15,13 +15,14 @@ import numpy as np
 
 from .._errors import EmgradError
 from ..formats import Jpeg, sample_checksum
-from ..geometry import Box
+from ..geometry import Box, even_parts, extent, overlap, whole, within
 from ..layouts import Stamp, Trim, file_of, open_tile, stamp_of
-from ..volume import Source, cached_block
+from ..volume import Source, cached_block, halve
 from ._disk_cache import CacheSettings
 from ._mipmap import DamagedMipmap, Mipmap, mipmap_shapes
 
 _DECODED_EACH_TIME_PIXELS = 2**16  # a tile as small as this is quick to decode
+_HALVED_AT_ONCE = 2**21  # pixels
 _CLOCK_TICK_SECONDS = 0.02
 _COARSE_CLOCK_TICK_SECONDS = 2  # for a file system that keeps whole seconds
 _NANOSECONDS = 10**9
@@ -100,6 +101,22 @@ class Tile:
             self._cache.discard(name)
             with self._mipmap_in_memory(mipmap, name) as file:
                 return mipmap.read(file, level, box)
+
+    def read_halved(self, level: int, box: Box) -> np.ndarray:
+        """Give what a lossless mipmap holds, without building one. That suits a single pass."""
+        if level == 0:
+            return self.read(0, box, lossless=True)
+        out = self.source.empty(box)
+        factor = 2**level
+        band_rows = max(_HALVED_AT_ONCE // (extent(box)[2] * factor**2), 1)
+        for band in even_parts(box, (1, band_rows, box[2].stop)):
+            in_plane = (slice(side.start * factor, side.stop * factor) for side in band[1:])
+            full_size = overlap((band[0], *in_plane), whole(self.source.shape))
+            pixels = self.read(0, full_size, lossless=True)
+            for _ in range(level):
+                pixels = halve(pixels)
+            out[within(band, box)] = pixels
+        return out
 
     def build_mipmap(self) -> int:
         """Make sure that the mipmap is in the cache, and return the bytes that it takes there."""

@@ -1,18 +1,33 @@
 """Step 1 of deflicker: the one pass over the pixels.
 
 It averages each slice down to cells, finds what is missing, and measures each slice's contrast.
+
+Large sections of tiles are read at half their resolution, which is several times as quick and
+changes the cells very little. Margins must be known to the pixel, though. So if the tiles
+themselves prove to have any, the pass is made again at full resolution.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from math import nan, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import EmgradError
-from ..geometry import Box, ceil_div, extent, overlap, whole, within
+from ..geometry import (
+    Box,
+    Shape,
+    ceil_div,
+    even_parts,
+    extent,
+    overlap,
+    whole,
+    whole_slices,
+    within,
+)
 from ..intensity import (
     NOTHING_MISSING,
     BlockFootprint,
@@ -23,10 +38,30 @@ from ..intensity import (
     Shrinker,
     corrected_channels,
 )
-from ..jobs import Job, Logged, ReadLog, cache_folder, free_disk_bytes, free_memory, run_block_stage
-from ..volume import Scratch, Source, VolumeData, discarded_on_error, rewriting, slice_sums
+from ..jobs import (
+    Job,
+    Logged,
+    ReadLog,
+    cache_folder,
+    free_disk_bytes,
+    free_memory,
+    run_block_stage,
+    run_stage,
+)
+from ..volume import (
+    Scratch,
+    Source,
+    VolumeData,
+    discarded_on_error,
+    reduced_for_a_pass,
+    rewriting,
+    slice_sums,
+)
 from ._contrast import Sample, contrast_of_blocks, contrast_of_slices, sample_step
 
+_NARROWEST_CELL_TO_HALVE = 7.5  # pixels; those of the default strength are a little wider
+_STRAY_PIXELS = 256  # of a halved slice
+_COUNTED_AT_ONCE = (1, 1024, 2048)
 _OUTLINING_BYTES_PER_VOXEL = 20
 _ALL_OF_A_SLICE = 1 - 1e-5  # The shares of the cells are rounded.
 
@@ -82,8 +117,15 @@ def measure(
     may_keep_decoded: bool = False,
 ) -> Measured:
     """Read the image once. The keywords ask for things that would otherwise take a second pass."""
+    data.source.prepare(job)
+    needs_pixels = with_contrast or excerpt is not None
+    if not needs_pixels and (halved := _halved_if_it_will_do(data, grid, nodata)):
+        measured = _measure_halved(
+            data, halved, grid, nodata, job.part("halved"), with_local_contrast
+        )
+        if measured is not None:
+            return measured
     source = data.source
-    source.prepare(job)
     everything = whole(source.shape)
     decoded = sample = cutout = None
     with discarded_on_error([]) as scratch:
@@ -99,7 +141,11 @@ def measure(
             scratch.append(cutout.pixels)
         copies = [copy for copy in (decoded, sample, cutout) if copy is not None]
 
-        sums, lost, missing = _read_cells(data, grid, nodata, copies, job, scratch)
+        shrinker = Shrinker(source, grid.shape(source.shape[0]))
+        cells = _read_cells(data, shrinker, nodata, copies, job, scratch)
+        if cells.missing.margins is not None:
+            cells = _take_out_margins(cells, source, shrinker, job)
+        lost, missing = _conclude(cells, nodata, job)
 
         contrast = local_contrast = None
         if sample is not None:
@@ -111,7 +157,7 @@ def measure(
             sample.pixels.discard()
     return Measured(
         grid,
-        tuple(sums),
+        tuple(cells.sums),
         lost,
         missing,
         contrast,
@@ -119,6 +165,76 @@ def measure(
         excerpt=cutout.pixels.read(whole(cutout.pixels.shape)) if cutout else None,
         decoded=decoded.pixels if decoded else None,
     )
+
+
+def _halved_if_it_will_do(data: VolumeData, grid: Grid, nodata: Nodata) -> VolumeData | None:
+    """A mask, a missing value and NaN all have to be met pixel by pixel."""
+    has_wide_cells = min(grid.rows.width, grid.columns.width) >= _NARROWEST_CELL_TO_HALVE
+    if has_wide_cells and nodata in (None, "auto") and data.source.dtype.kind != "f":
+        return reduced_for_a_pass(data, 2)
+    return None
+
+
+def _measure_halved(
+    data: VolumeData,
+    halved: VolumeData,
+    grid: Grid,
+    nodata: Nodata,
+    job: Job,
+    with_local_contrast: bool,
+) -> Measured | None:
+    """Do as `measure` does, at half the resolution. Return None if the tiles have margins."""
+    source = halved.source
+    with discarded_on_error([]) as scratch:
+        copies = []
+        if with_local_contrast:
+            step = sample_step(source)
+            copies.append(_PixelCopy.of(source, whole(source.shape), job, "contrast sample", step))
+            scratch.append(copies[0].pixels)
+        sides = [axis.pixels / 2 for axis in grid]
+        shrinker = Shrinker(source, grid.shape(source.shape[0]), sides)
+        cells = _read_cells(halved, shrinker, nodata, copies, job, scratch)
+        if _has_margins_besides_gaps(cells.missing, source, job):
+            for array in scratch:
+                array.retire()
+            return None
+        gaps = Missing.declared(nodata, halved)
+        lost, missing = _conclude(cells._replace(missing=gaps), nodata, job)
+        local_contrast = None
+        for sample in copies:
+            local_contrast = contrast_of_blocks(Sample(sample.pixels, sample.step, gaps), job)
+            sample.pixels.discard()
+    # Even if none was met, there may be gaps that are too narrow to show at this resolution.
+    missing = replace(missing, voxels=Missing.declared(nodata, data))
+    return Measured(grid, tuple(cells.sums), lost, missing, None, local_contrast, None, None)
+
+
+def _has_margins_besides_gaps(missing: Missing, source: Source, job: Job) -> bool:
+    """A few black pixels of tissue beside a gap do not count."""
+    if missing.margins is None:
+        return False
+    sections = sorted(missing.margins.fills)
+    task = partial(_count_margin_besides_gaps, missing, source.shape)
+    return max(run_stage(job, "Checking margins", task, sections, len(sections))) > _STRAY_PIXELS
+
+
+def _count_margin_besides_gaps(missing: Missing, shape: Shape, z: int) -> int:
+    parts = even_parts(whole_slices(shape, z, z + 1), _COUNTED_AT_ONCE)
+    masks = (_margin_besides_gaps(missing, z, part) for part in parts)
+    return sum(int(np.count_nonzero(mask)) for mask in masks if mask is not None)
+
+
+def _margin_besides_gaps(missing: Missing, z: int, box: Box) -> np.ndarray | None:
+    """Mark the margin of slice `z` where tiles lie, in the rows and columns of a box, if any."""
+    assert missing.margins is not None
+    ys, xs = _positions(box)
+    mask = missing.margins.find(z, ys, xs)
+    if mask is None:
+        return None
+    gaps = missing.find_uncovered(z, ys, xs)
+    if gaps is not None:
+        np.greater(mask, gaps, out=mask)  # "and not", with no temporary array
+    return mask if mask.any() else None
 
 
 def _is_worth_decoding_once(source: Source, job: Job) -> bool:
@@ -163,20 +279,27 @@ class _PixelCopy:
 # The cells
 
 
+class _Cells(NamedTuple):
+    """What the pass leaves. `Measured` explains `sums` and `lost`."""
+
+    sums: list[Scratch]
+    lost: Scratch
+    missing: Missing
+    has_lost: bool
+
+
 def _read_cells(
     data: VolumeData,
-    grid: Grid,
+    shrinker: Shrinker,
     nodata: Nodata,
     copies: Sequence[_PixelCopy],
     job: Job,
     scratch: list[Scratch],
-) -> tuple[list[Scratch], Scratch | None, MissingData]:
-    """Make the pass, and return `Measured`'s sums, lost and missing. New arrays join `scratch`."""
+) -> _Cells:
+    """Make the pass, which takes any margins for data. New arrays join `scratch`."""
     source = data.source
     margin_finder = MarginFinder(source, job) if nodata == "auto" else None
-    shape = grid.shape(source.shape[0])
-    shrinker = Shrinker(source, shape)
-    new_cells = partial(Scratch, source.name, shape, shrinker.dtype, job)
+    new_cells = partial(Scratch, source.name, shrinker.shape, shrinker.dtype, job)
     sums = []
     for channel in range(corrected_channels(source)):
         sums.append(new_cells(persistent_as=f"sums {channel}"))
@@ -195,15 +318,19 @@ def _read_cells(
     if margin_finder is not None:
         margins = margin_finder.conclude([report.margin_clues for report in reports], job)
         missing = replace(missing, margins=margins)
-    if missing.margins is not None:
-        *sums, lost = _take_out_margins([*sums, lost], source, shrinker, missing, job)
-    elif not any(report.has_missing for report in reports):
+    return _Cells(sums, lost, missing, any(report.has_missing for report in reports))
+
+
+def _conclude(cells: _Cells, nodata: Nodata, job: Job) -> tuple[Scratch | None, MissingData]:
+    """Return `Measured`'s lost and missing."""
+    lost, shape = cells.lost, cells.lost.shape
+    if not cells.has_lost:
         lost.retire()
-        return sums, None, MissingData(nodata, NOTHING_MISSING, share=0.0)
+        return None, MissingData(nodata, NOTHING_MISSING, share=0.0)
     lost_cells = slice_sums(lost, job.part("missing share"))
     share = float(lost_cells.sum() / prod(shape))
     blank_slices = np.flatnonzero(lost_cells >= _ALL_OF_A_SLICE * prod(shape[1:])).tolist()
-    return sums, lost, MissingData(nodata, missing, share, blank_slices)
+    return lost, MissingData(nodata, cells.missing, share, blank_slices)
 
 
 class _BlockReport(NamedTuple):
@@ -240,41 +367,65 @@ class _BlockReader:
         clues = self.margin_finder.collect(box, own_voxels) if self.margin_finder else {}
         if 0 in extent(footprint.cells):
             return Logged(_BlockReport(clues), log)
-        has_missing, found_nan = self._write_cells(footprint, voxels)
+        has_missing, found_nan = self._write_cells(box, footprint, voxels)
         return Logged(_BlockReport(clues, has_missing, found_nan), log)
 
-    def _write_cells(self, footprint: BlockFootprint, voxels: np.ndarray) -> tuple[bool, bool]:
+    def _write_cells(
+        self, box: Box, footprint: BlockFootprint, voxels: np.ndarray
+    ) -> tuple[bool, bool]:
         """Return whether any voxel is missing, and whether "auto" has found NaN."""
-        mask = _find_in_block(self.declared, footprint.pixels, voxels)
-        bad_slice = self._write_sums(footprint, voxels, mask)
+        sums, lost = self._average(box, footprint, voxels, self.declared)
+        bad_slice = _first_slice_not_finite(sums)
         # NaN shows in the sums, so a block without any is spared the search for it.
         suspects_nan = bad_slice is not None and self.margin_finder is not None
         if suspects_nan:
-            mask = _find_in_block(replace(self.declared, value=nan), footprint.pixels, voxels)
-            bad_slice = self._write_sums(footprint, voxels, mask)
+            sums, lost = self._average(box, footprint, voxels, replace(self.declared, value=nan))
+            bad_slice = _first_slice_not_finite(sums)
         if bad_slice is not None:
             raise EmgradError(
-                f"{self.source.name_section(bad_slice)}: "
+                f"{self.source.name_section(box[0].start + bad_slice)}: "
                 "holds NaN or infinite values, which would spread over the whole stack. "
                 "Replace them, or mark them with --nodata."
             )
-        if mask is not None:
-            self.lost.write(footprint.cells, footprint.average(mask.view(np.uint8)))
-        return mask is not None, suspects_nan
+        for array, cells in zip(self.sums, sums, strict=True):
+            array.write(footprint.cells, cells)
+        if lost is not None:
+            self.lost.write(footprint.cells, lost)
+        return lost is not None, suspects_nan
 
-    def _write_sums(
-        self, footprint: BlockFootprint, voxels: np.ndarray, mask: np.ndarray | None
-    ) -> int | None:
-        """Average what is not in `mask`. Stop at a slice that is not finite, and return its z."""
-        for channel, sums in enumerate(self.sums):
-            values = voxels[..., channel] if self.source.is_colour else voxels
-            cells = footprint.average(values if mask is None else np.where(mask, 0, values))
-            if voxels.dtype.kind == "f":
-                is_finite = np.isfinite(cells).all(axis=(1, 2))
-                if not is_finite.all():
-                    return footprint.cells[0].start + int(is_finite.argmin())
-            sums.write(footprint.cells, cells)
-        return None
+    def _average(
+        self, box: Box, footprint: BlockFootprint, voxels: np.ndarray, missing: Missing
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return a block's sums for each channel, and its lost shares if anything is missing.
+
+        Most parts of a large block lack nothing, and are spared the work on masks.
+        """
+        shape = extent(footprint.cells)
+        sums = np.empty((len(self.sums), *shape), self.shrinker.dtype)
+        lost = None
+        for part in self.shrinker.parts(box):
+            cells = within(part.cells, footprint.cells)
+            own_voxels = voxels[within(part.pixels, footprint.pixels)]
+            mask = _find_in_block(missing, part.pixels, own_voxels)
+            for channel, of_channel in enumerate(sums):
+                values = own_voxels[..., channel] if self.source.is_colour else own_voxels
+                of_channel[cells] = part.average(values if mask is None else _zeroed(values, mask))
+            if mask is not None:
+                lost = np.zeros(shape, sums.dtype) if lost is None else lost
+                lost[cells] = part.average(mask.view(np.uint8))
+        return sums, lost
+
+
+def _zeroed(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Multiplying is many times as quick as choosing, but would leave NaN as it is."""
+    if values.dtype.kind == "f":
+        return np.where(mask, 0, values)
+    return values * (~mask).view(np.uint8 if values.dtype.kind == "u" else np.int8)
+
+
+def _first_slice_not_finite(sums: np.ndarray) -> int | None:
+    is_finite = np.isfinite(sums).all(axis=(0, 2, 3))
+    return None if is_finite.all() else int(is_finite.argmin())
 
 
 def _positions(box: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -298,20 +449,19 @@ def _find_in_block(missing: Missing, box: Box, voxels: np.ndarray) -> np.ndarray
     return mask
 
 
-def _take_out_margins(
-    arrays: list[Scratch], source: Source, shrinker: Shrinker, missing: Missing, job: Job
-) -> list[Scratch]:
-    """Correct the sums and, last in `arrays`, the lost shares: the pass took margins for data.
+def _take_out_margins(cells: _Cells, source: Source, shrinker: Shrinker, job: Job) -> _Cells:
+    """Correct the sums and the lost shares, since the pass took margins for data.
 
     A margin is constant, so its outline tells what it added, and no pixel is read again.
     """
+    arrays = [*cells.sums, cells.lost]
     cell_bytes = sum(array.nbytes for array in arrays) / prod(source.shape[:3])
     bytes_per_voxel = _OUTLINING_BYTES_PER_VOXEL + cell_bytes
     plan = job.plan(source.name, source.shape, bytes_per_voxel=bytes_per_voxel)
     with rewriting(arrays, job, "cells without margins") as targets:
-        task = partial(_take_margins_out_of_block, arrays, targets, shrinker, missing)
+        task = partial(_take_margins_out_of_block, arrays, targets, shrinker, cells.missing)
         run_block_stage(job, "Outlining margins", task, plan)
-    return arrays
+    return _Cells(arrays[:-1], arrays[-1], cells.missing, has_lost=True)
 
 
 def _take_margins_out_of_block(
@@ -325,21 +475,16 @@ def _take_margins_out_of_block(
     if 0 in extent(footprint.cells) or (is_in_place and not sections):
         return
     blocks = [array.read(footprint.cells) for array in arrays]
-    *sums, lost = blocks
-    ys, xs = _positions(footprint.pixels)
-    for z in sections:
-        mask = margins.find(z, ys, xs)
-        assert mask is not None
-        already_lost = missing.find_uncovered(z, ys, xs)
-        if already_lost is not None:
-            np.greater(mask, already_lost, out=mask)  # "and not", with no temporary array
-        if not mask.any():
+    for part, z in product(shrinker.parts(box), sections):
+        mask = _margin_besides_gaps(missing, z, part.pixels)
+        if mask is None:
             continue
-        share = footprint.average(mask.view(np.uint8)[None])[0]
-        index = z - box[0].start
-        lost[index] += share
+        share = part.average(mask.view(np.uint8)[None])[0]
+        cells = (z - box[0].start, *within(part.cells, footprint.cells)[1:])
+        *sums, lost = (block[cells] for block in blocks)
+        lost += share
         if fill := margins.fills[z]:
             for channel_sums in sums:
-                channel_sums[index] -= fill * share
+                channel_sums -= fill * share
     for target, block in zip(targets, blocks, strict=True):
         target.write(footprint.cells, block)

@@ -27,6 +27,7 @@ from ._grid import Grid, GridAxis
 from ._missing import NOTHING_MISSING, Missing, pixel_centres
 
 _CELLS_AT_ONCE = 2**21
+_PIXELS_AT_ONCE = 2**22  # so that the masks of what is missing stay in the cache
 _FULL_RESOLUTION = (1, 1, 1)
 _NARROWEST_PIXEL = 1e-3  # in full-resolution pixels
 
@@ -132,7 +133,8 @@ class Correction:
     def _band_rows(self, box: Box, factor: tuple[float, ...]) -> int:
         """Choose how many rows to correct at once. A coarse level has many cells to a pixel."""
         cells_per_pixel = factor[1] * factor[2] / (self.grid.rows.width * self.grid.columns.width)
-        return max(1, int(_CELLS_AT_ONCE / (extent(box)[2] * cells_per_pixel)))
+        pixels = min(_CELLS_AT_ONCE / cells_per_pixel, _PIXELS_AT_ONCE)
+        return max(1, int(pixels / extent(box)[2]))
 
     def _sections_under(self, z: int, factor: float) -> slice:
         """Find the full-resolution slices that a level's slice `z` covers: at least one."""

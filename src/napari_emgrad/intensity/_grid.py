@@ -1,5 +1,6 @@
 """The grid of cells that carries a correction, and averaging slices down to it."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, prod, sqrt
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len
 
-from ..geometry import Box, Shape
+from ..geometry import Box, Shape, even_parts, extent
 from ..jobs import Job, Plan, run_block_stage
 from ..kernels.average import Footprints, average_cells, tent_footprints
 from ..volume import Scratch, Source, discarded_on_error
@@ -16,6 +17,7 @@ from ..volume import Scratch, Source, discarded_on_error
 _CELLS_PER_LENGTH = 3.5
 _FEWEST_CELLS = 32
 _NARROWEST_CELL = 2.0
+_PART_SIDE = 2200
 _BLOCK_VOXELS = 2**25  # large, since the cells on a block's edge read into the next chunks
 
 
@@ -115,19 +117,21 @@ class Shrinker:
     """Averages a source down to cells of `shape`, block by block.
 
     Each cell is computed whole by one block, so no result depends on how the source is cut.
+    The cells cover these `sides`, which by default are the source's height and width.
     """
 
-    def __init__(self, source: Source, shape: Shape) -> None:
+    def __init__(self, source: Source, shape: Shape, sides: Sequence[float] | None = None) -> None:
         self.dtype = working_dtype(source.dtype)
         self._source = source
-        self._shape = shape
+        self.shape = shape
         self._axes = [
-            tent_footprints(source.shape[axis], shape[axis], self.dtype) for axis in (1, 2)
+            tent_footprints(side, count, self.dtype)
+            for side, count in zip(sides or source.shape[1:3], shape[1:3], strict=True)
         ]
 
     def footprint(self, box: Box) -> BlockFootprint:
         """Find the cells that the block `box` has to compute. A small block may have none."""
-        if self._shape == self._source.shape[:3]:
+        if self.shape == self._source.shape[:3]:
             return BlockFootprint(box, box, None)
         cells = [box[0]]
         pixels = [box[0]]
@@ -140,10 +144,17 @@ class Shrinker:
             footprints.append(own_footprints)
         return BlockFootprint(tuple(cells), tuple(pixels), footprints)
 
+    def parts(self, box: Box) -> Iterator[BlockFootprint]:
+        """Cut a block's footprint into parts that suit the cache. Each has some cells."""
+        for part in even_parts(box, (box[0].stop, _PART_SIDE, _PART_SIDE)):
+            footprint = self.footprint(part)
+            if 0 not in extent(footprint.cells):
+                yield footprint
+
     def plan(self, job: Job, copies: float = 1) -> Plan:
         """Choose the blocks for a pass that holds this many `copies` of what it reads."""
         source = self._source
-        cell_bytes = 3 * self.dtype.itemsize * prod(self._shape) / prod(source.shape[:3])
+        cell_bytes = 3 * self.dtype.itemsize * prod(self.shape) / prod(source.shape[:3])
         return source.plan(
             job, work_bytes=copies * source.voxel_bytes + cell_bytes, voxels=_BLOCK_VOXELS
         )

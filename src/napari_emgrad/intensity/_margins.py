@@ -18,7 +18,7 @@ import numpy as np
 from ..geometry import Box, bounds, extent
 from ..jobs import Job, run_stage
 from ..kernels.inputs import as_input
-from ..kernels.missing import NOWHERE, content_extents, corner_values, outside_extents
+from ..kernels.missing import NOWHERE, content_extents, corner_values, mark_outside_extents
 from ..volume import BlockStore, Scratch, Source
 
 # The fill must run from a corner for this many pixels, and for this share of the side.
@@ -41,11 +41,13 @@ class Margins:
     height: int
 
     def find(self, z: int, ys: np.ndarray, xs: np.ndarray) -> np.ndarray | None:
-        """Mark the positions `ys` by `xs` that lie in slice `z`'s margin, if it has one."""
+        """Mark the positions `ys` by `xs` that lie in slice `z`'s margin, if any do."""
         if z not in self.fills:
             return None
         extents = self.extents.read(_box_of_slice(self.extents, z))[0]
-        return outside_extents(extents, self.height, ys.astype(np.int32), xs.astype(np.int32))
+        ys, xs = ys.astype(np.int32), xs.astype(np.int32)
+        found = np.zeros((len(ys), len(xs)), bool)
+        return found if mark_outside_extents(extents, self.height, ys, xs, found) else None
 
 
 class _Candidate(NamedTuple):

@@ -89,10 +89,11 @@ class Missing:
         return found
 
     def find_uncovered(self, z: int, ys: np.ndarray, xs: np.ndarray) -> np.ndarray | None:
-        """Mark the positions that no tile covers, or return None if this is not an archive."""
+        """Mark the positions that no tile covers, or return None if there are none."""
         if not self.uncovered:
             return None
-        return _sample_mask(self.uncovered, z, ys, xs).view(bool)
+        found = _sample_mask(self.uncovered, z, ys, xs).view(bool)
+        return found if found.any() else None
 
 
 NOTHING_MISSING = Missing()

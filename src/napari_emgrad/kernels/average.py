@@ -6,6 +6,7 @@ on, with a weight for each.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 from numba import njit
@@ -46,25 +47,27 @@ def box_footprints(edges: np.ndarray, size: int, dtype: np.dtype) -> Footprints:
     return _footprints(low, high, size, lambda positions: np.clip(positions, low, high), dtype)
 
 
-def tent_footprints(size: int, count: int, dtype: np.dtype) -> Footprints:
+def tent_footprints(size: float, count: int, dtype: np.dtype) -> Footprints:
     """Make footprints for `count` equal cells over `size` pixels, in the shape of tents.
 
     A tent reaches from the centre of the cell before to that of the cell after, and is mirrored at
-    the ends of the axis. Tents alias far less than plain means.
+    the ends of the axis. Tents alias far less than plain means. A fractional `size` ends within
+    the last pixel.
     """
     if count == size:
-        return box_footprints(np.arange(size + 1.0), size, dtype)
+        return box_footprints(np.arange(count + 1.0), count, dtype)
     width = size / count
     centres = (np.arange(count)[:, None] + 0.5) * width
     with_mirror_images = (centres, -centres, 2 * size - centres)
 
     def area_below(positions: np.ndarray) -> np.ndarray:
+        positions = np.minimum(positions, size)
         offsets = [np.clip((positions - peak) / width, -1, 1) for peak in with_mirror_images]
         return np.sum([offset - offset * abs(offset) / 2 for offset in offsets], axis=0)
 
     low = np.maximum(centres - width, 0)
     high = np.minimum(centres + width, size)
-    return _footprints(low, high, size, area_below, dtype)
+    return _footprints(low, high, ceil(size), area_below, dtype)
 
 
 def _footprints(

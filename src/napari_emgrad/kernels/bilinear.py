@@ -7,7 +7,7 @@ On a tile that is hardly turned, the pixels of most groups fall on one row, in c
 Their neighbours are then fetched with four loads, and otherwise one by one. The arithmetic is the
 same either way.
 
-The compiler does not vectorise loops as short as a group. So `_fill_group` spells out LLVM's vector
+The compiler does not vectorise loops as short as a group. So `_Vectors` spells out LLVM's vector
 operations, which LLVM translates for whichever processor it runs on.
 """
 
@@ -40,33 +40,46 @@ def bilinear(
     corner_offset = float(patch_corner[0]) * width + patch_corner[1]
     spare = np.empty(_GROUP, out.dtype)
     most_groups = row_length // _GROUP + 2
-    offsets = np.empty(most_groups, np.float64)
+    offsets = np.empty(most_groups, np.int32)
     down, across = np.empty(most_groups, real), np.empty(most_groups, real)
+    is_in_line = np.empty(most_groups, np.bool_)
     for run in range(len(runs)):
         first, stop = left + runs[run, 2], left + runs[run, 3]
-        row_start = runs[run, 1] * row_length - left
         v_start, v_step = lines[run, 0, 0], lines[run, 0, 1]
         u_start, u_step = lines[run, 1, 0], lines[run, 1, 1]
         drift = real(v_step), real(u_step - 1)
+        whole_drift = drift[0] * real(_GROUP - 1), drift[1] * real(_GROUP - 1)
         first_column = first - first % _GROUP
         count = (stop - first_column + _GROUP - 1) // _GROUP
         # The groups are located in a loop of their own, so that mixing never waits for that.
         for group in range(count):
             position = float(first_column) + float(np.int32(group)) * _GROUP
             v, u = v_start + v_step * position, u_start + u_step * position
-            offsets[group] = np.floor(v) * width + np.floor(u) - corner_offset
-            down[group], across[group] = v - np.floor(v), u - np.floor(u)
+            offsets[group] = np.int32(np.floor(v) * width + np.floor(u) - corner_offset)
+            v, u = real(v - np.floor(v)), real(u - np.floor(u))
+            down[group], across[group] = v, u
+            last_v, last_u = v + whole_drift[0], u + whole_drift[1]
+            is_in_line[group] = (
+                (v < 1) & (u < 1) & (last_v >= 0) & (last_v < 1) & (last_u >= 0) & (last_u < 1)
+            )
+        # Only the groups at the ends can reach beyond the run.
+        is_in_line[0] &= first == first_column
+        is_in_line[count - 1] &= stop % _GROUP == 0
+        start = runs[run, 1] * row_length + first_column - left
         for group in range(count):
+            point = offsets[group], down[group], across[group]
+            target = start + group * _GROUP
+            if is_in_line[group]:
+                _fill_in_line(patch, point, drift, out, target)
+                continue
             column = first_column + group * _GROUP
-            at, fractions = int(offsets[group]), (down[group], across[group])
-            if first <= column and column + _GROUP <= stop:
-                lanes = 0, _GROUP - 1
-                _fill_group(patch, at, fractions, drift, lanes, out, row_start + column)
+            lanes = max(first - column, 0), min(stop - column, _GROUP) - 1
+            if lanes == (0, _GROUP - 1):
+                _fill_scattered(patch, point, drift, out, target, lanes)
             else:
-                lanes = max(first - column, 0), min(stop - column, _GROUP) - 1
-                _fill_group(patch, at, fractions, drift, lanes, spare, 0)
+                _fill_scattered(patch, point, drift, spare, 0, lanes)
                 for lane in range(lanes[0], lanes[1] + 1):
-                    out[row_start + column + lane] = spare[lane]
+                    out[np.uintp(target + lane)] = spare[np.uintp(lane)]
 
 
 # numba passes the first argument itself, which type checkers do not know.
@@ -74,61 +87,79 @@ _intrinsic: Any = intrinsic
 
 
 @_intrinsic
-def _fill_group(
-    _: Any, patch: Any, at: Any, fractions: Any, drift: Any, lanes: Any, out: Any, start: Any
-) -> Any:
-    """Interpolate one group into `out`, from the index `start` on.
+def _fill_in_line(_: Any, patch: Any, point: Any, drift: Any, out: Any, target: Any) -> Any:
+    """Interpolate a group that falls on consecutive pixels into `out`, from the index `target` on.
 
-    The first point lies `fractions` below and to the right of the pixel that has the index `at` in
-    the flattened `patch`. Each later one lies a column and a `drift` further. Only the points from
-    the first to the last of `lanes` need to lie on the patch. The others repeat those two.
+    Its first `point` is the index of a pixel in the flattened `patch`, and how far below and to the
+    right of that it lies. Each later point lies a column and a `drift` further.
     """
-    signature = types.void(patch, types.intp, fractions, drift, lanes, out, types.intp)
-    return signature, _write_fill_group
+
+    def write(context: Any, code: Any, signature: Any, arguments: Any) -> None:
+        group = _Group(context, code, signature, arguments)
+        vectors = group.vectors
+        upper = code.gep(group.pixels, [group.offset])
+        lower = code.gep(upper, [group.width])
+        starts = [code.gep(row, [_INDEX(right)]) for row in (upper, lower) for right in (0, 1)]
+        group.store([vectors.load(start) for start in starts], *group.drifted(vectors.counting))
+
+    return types.void(patch, point, drift, out, types.intp), write
 
 
-def _write_fill_group(context: Any, code: Any, signature: Any, arguments: Any) -> None:
-    """Write the instructions of `_fill_group`. This runs only while the kernel is compiled."""
-    patch_type, _, fractions_type, _, _, out_type, _ = signature.args
-    patch, at, fractions, drift, lanes, out, start = arguments
-    patch = context.make_array(patch_type)(context, code, patch)
-    out = context.make_array(out_type)(context, code, out)
-    vectors = _Vectors(context, code, patch_type.dtype, fractions_type.dtype)
-    width = code.extract_value(patch.shape, 1)
-    lane = vectors.lane_numbers(*cgutils.unpack_tuple(code, lanes))
+@_intrinsic
+def _fill_scattered(
+    _: Any, patch: Any, point: Any, drift: Any, out: Any, target: Any, lanes: Any
+) -> Any:
+    """Do as `_fill_in_line` does, for any group.
 
-    # How far each point lies from the pixel that it would meet without any drift.
-    down, across = (
-        vectors.line(code.extract_value(fractions, axis), code.extract_value(drift, axis), lane)
-        for axis in range(2)
-    )
-    has_all_lanes = vectors.is_counting(*cgutils.unpack_tuple(code, lanes))
-    stays_in_line = code.and_(vectors.ends_below_one(down), vectors.ends_below_one(across))
+    Only the points from the first to the last of `lanes` need to lie on the patch. The others
+    repeat those two.
+    """
 
-    def store(a: Any, b: Any, c: Any, d: Any, down: Any, across: Any) -> None:
-        """`a` and `b` are the pixels above each point, and `c` and `d` those below."""
-        values = vectors.mix(vectors.mix(a, b, across), vectors.mix(c, d, across), down)
-        vectors.store(values, code.gep(out.data, [start]))
+    def write(context: Any, code: Any, signature: Any, arguments: Any) -> None:
+        group = _Group(context, code, signature, arguments)
+        vectors = group.vectors
+        numbers = vectors.clip(vectors.counting, *cgutils.unpack_tuple(code, arguments[-1]))
+        (rows, down), (columns, across) = map(vectors.split, group.drifted(numbers))
+        row_offsets = code.mul(rows, vectors.repeat(code.trunc(group.width, _INDEX)))
+        column_offsets = code.add(code.add(columns, numbers), vectors.repeat(group.offset))
+        # No rounding error may lead off the patch.
+        last = code.sub(code.sub(group.pixel_count, group.width), group.width.type(2))
+        offsets = vectors.clip(code.add(row_offsets, column_offsets), last.type(0), last)
+        above = vectors.gather_pairs(group.pixels, offsets)
+        below = vectors.gather_pairs(code.gep(group.pixels, [group.width]), offsets)
+        group.store([*above, *below], down, across)
 
-    with code.if_else(code.and_(has_all_lanes, stays_in_line)) as (in_line, scattered):
-        with in_line:
-            upper = code.gep(patch.data, [at])
-            lower = code.gep(upper, [width])
-            starts = [code.gep(row, [_INDEX(right)]) for row in (upper, lower) for right in (0, 1)]
-            a, b, c, d = map(vectors.load, starts)
-            store(a, b, c, d, down, across)
-        with scattered:
-            rows, down = vectors.split(down)
-            columns, across = vectors.split(across)
-            row_offsets = code.mul(rows, vectors.repeat(code.trunc(width, _INDEX)))
-            offsets = code.add(row_offsets, code.add(columns, lane))
-            offsets = code.add(offsets, vectors.repeat(code.trunc(at, _INDEX)))
-            # No rounding error may lead off the patch.
-            last = code.sub(code.sub(patch.nitems, width), width.type(2))
-            offsets = vectors.clip(offsets, width.type(0), last)
-            a, b = vectors.gather_pairs(patch.data, offsets)
-            c, d = vectors.gather_pairs(code.gep(patch.data, [width]), offsets)
-            store(a, b, c, d, down, across)
+    return types.void(patch, point, drift, out, types.intp, lanes), write
+
+
+class _Group:
+    """Unpacks the arguments of the two functions above, and writes the instructions they share.
+
+    Like `_Vectors`, it exists only while the kernel is compiled.
+    """
+
+    def __init__(self, context: Any, code: Any, signature: Any, arguments: Any) -> None:
+        patch_type, _, drift_type, out_type = signature.args[:4]
+        patch, point, drift, out, target = arguments[:5]
+        patch = context.make_array(patch_type)(context, code, patch)
+        out = context.make_array(out_type)(context, code, out)
+        self.vectors = _Vectors(context, code, patch_type.dtype, drift_type.dtype)
+        self.pixels, self.pixel_count = patch.data, patch.nitems
+        self.width = code.extract_value(patch.shape, 1)
+        self.offset, *self._fractions = cgutils.unpack_tuple(code, point)
+        self._drift = cgutils.unpack_tuple(code, drift)
+        self._target = code.gep(out.data, [target])
+
+    def drifted(self, numbers: Any) -> list[Any]:
+        """Give how far down and across each point lies from the pixel it would meet undrifted."""
+        pairs = zip(self._fractions, self._drift, strict=True)
+        return [self.vectors.line(start, step, numbers) for start, step in pairs]
+
+    def store(self, neighbours: list[Any], down: Any, across: Any) -> None:
+        """Mix the two pixels above each point and the two below, and store the result."""
+        mix = self.vectors.mix
+        a, b, c, d = neighbours
+        self.vectors.store(mix(mix(a, b, across), mix(c, d, across), down), self._target)
 
 
 class _Vectors:
@@ -143,6 +174,7 @@ class _Vectors:
         self._pixels = ir.VectorType(context.get_data_type(stored), _GROUP)
         self._reals = ir.VectorType(context.get_data_type(real), _GROUP)
         self._indices = ir.VectorType(_INDEX, _GROUP)
+        self.counting = self._indices(list(range(_GROUP)))
         self._real_bits = real.bitwidth
         self._is_integer = isinstance(stored, types.Integer)
 
@@ -151,10 +183,6 @@ class _Vectors:
         empty = ir.VectorType(value.type, _GROUP)(ir.Undefined)
         return self._pick(self._code.insert_element(empty, value, _INDEX(0)), [0] * _GROUP)
 
-    def lane_numbers(self, first: Any, last: Any) -> Any:
-        """Count the lanes from 0, but keep the numbers within `first` and `last`."""
-        return self.clip(self._indices(list(range(_GROUP))), first, last)
-
     def clip(self, numbers: Any, least: Any, most: Any) -> Any:
         code = self._code
         for limit, beyond in ((least, "<"), (most, ">")):
@@ -162,22 +190,11 @@ class _Vectors:
             numbers = code.select(code.icmp_signed(beyond, numbers, limits), limits, numbers)
         return numbers
 
-    def is_counting(self, first: Any, last: Any) -> Any:
-        """Tell whether `lane_numbers` leaves all the numbers as they are."""
-        return self._code.icmp_signed("==", self._code.sub(last, first), first.type(_GROUP - 1))
-
     def line(self, start: Any, step: Any, numbers: Any) -> Any:
         """Give ``start + step * numbers``."""
         code = self._code
         steps = code.fmul(self.repeat(step), code.sitofp(numbers, self._reals))
         return code.fadd(self.repeat(start), steps)
-
-    def ends_below_one(self, line: Any) -> Any:
-        """Tell whether both ends of a `line` that starts at 0 or more lie in [0, 1)."""
-        code = self._code
-        first, last = (code.extract_element(line, _INDEX(lane)) for lane in (0, _GROUP - 1))
-        below = [code.fcmp_ordered("<", end, end.type(1)) for end in (first, last)]
-        return code.and_(code.and_(*below), code.fcmp_ordered(">=", last, last.type(0)))
 
     def split(self, values: Any) -> tuple[Any, Any]:
         """Give the whole numbers at or below the values, and what is left."""
@@ -186,8 +203,7 @@ class _Vectors:
 
     def mix(self, first: Any, second: Any, share: Any) -> Any:
         """Give ``first + share * (second - first)``."""
-        code = self._code
-        return code.fadd(first, code.fmul(share, code.fsub(second, first)))
+        return self._apply("fmuladd", share, self._code.fsub(second, first), first)
 
     def load(self, address: Any) -> Any:
         """Fetch consecutive pixels."""
@@ -226,10 +242,10 @@ class _Vectors:
     def _pointer(self, address: Any, to: Any) -> Any:
         return self._code.bitcast(address, to.as_pointer())
 
-    def _apply(self, name: str, values: Any) -> Any:
+    def _apply(self, name: str, *values: Any) -> Any:
         function = cgutils.get_or_insert_function(
             self._code.module,
-            ir.FunctionType(self._reals, [self._reals]),
+            ir.FunctionType(self._reals, [self._reals] * len(values)),
             f"llvm.{name}.v{_GROUP}f{self._real_bits}",
         )
-        return self._code.call(function, [values])
+        return self._code.call(function, values)

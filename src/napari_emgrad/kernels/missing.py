@@ -12,6 +12,7 @@ NOWHERE = 2**31 - 1
 
 _USUAL_FILL_BONUS = 4  # in pixels: a thin margin of 0 or 255 must win over equal tissue pixels
 _MOSTLY_MISSING = 0.5
+_COLUMNS_AT_ONCE = 128
 
 
 @njit(nogil=True, cache=True)
@@ -72,20 +73,37 @@ def content_extents(
 
 
 @njit(nogil=True, cache=True)
-def outside_extents(extents: np.ndarray, height: int, ys: np.ndarray, xs: np.ndarray) -> np.ndarray:
+def mark_outside_extents(
+    extents: np.ndarray, height: int, ys: np.ndarray, xs: np.ndarray, out: np.ndarray
+) -> bool:
     """Mark the pixels at `ys` by `xs` that lie outside the extent of their row or their column.
 
-    `extents` holds those of the `height` rows, and then those of the columns.
+    `extents` holds those of the `height` rows, and then those of the columns. `xs` must not fall.
+    Only stretches of `out` that hold such a pixel are touched. Returns whether there was any.
     """
-    out = np.empty((len(ys), len(xs)), np.bool_)
     tops, bottoms = extents[0][height + xs], extents[1][height + xs]
+    stretches = (len(xs) + _COLUMNS_AT_ONCE - 1) // _COLUMNS_AT_ONCE
+    lowest_tops = np.zeros(stretches, np.int32)
+    highest_bottoms = np.full(stretches, NOWHERE, np.int32)
+    for j in range(len(xs)):
+        stretch = j // _COLUMNS_AT_ONCE
+        lowest_tops[stretch] = max(lowest_tops[stretch], tops[j])
+        highest_bottoms[stretch] = min(highest_bottoms[stretch], bottoms[j])
+    has_marked = False
     for i in range(len(ys)):
         y = ys[i]
         start, stop = extents[0, y], extents[1, y]
-        row = out[i]
-        for j in range(len(xs)):
-            row[j] = (xs[j] < start) | (xs[j] >= stop) | (y < tops[j]) | (y >= bottoms[j])
-    return out
+        for stretch in range(stretches):
+            first = stretch * _COLUMNS_AT_ONCE
+            end = min(first + _COLUMNS_AT_ONCE, len(xs))
+            is_within_row = start <= xs[first] and xs[end - 1] < stop
+            if is_within_row and lowest_tops[stretch] <= y < highest_bottoms[stretch]:
+                continue
+            has_marked = True
+            row, x, top, bottom = out[i, first:end], xs[first:], tops[first:], bottoms[first:]
+            for j in range(len(row)):
+                row[j] |= (x[j] < start) | (x[j] >= stop) | (y < top[j]) | (y >= bottom[j])
+    return has_marked
 
 
 @njit(nogil=True, cache=True)

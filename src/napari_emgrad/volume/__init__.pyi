@@ -13,10 +13,10 @@ from ._channels import (
     split_channels,
 )
 from ._cut import Cut
-from ._data import Channel, Opening, Step, VolumeData, cropped
+from ._data import Channel, Opening, Step, VolumeData, cropped, reduced_for_a_pass
 from ._labels import require_no_labels, with_labels
 from ._lazy import LazyArray, as_dask
-from ._pyramid import Halved, Level, halve, holds_labels, overview, pyramid_shapes
+from ._pyramid import Halved, Level, halve, holds_labels, overview, pyramid_shapes, reduced_shape
 from ._raw import RawArray
 from ._scratch import (
     NoRoom,
@@ -79,6 +79,8 @@ __all__ = [
     "overview",
     "pick_channel",
     "pyramid_shapes",
+    "reduced_for_a_pass",
+    "reduced_shape",
     "rejoin_channels",
     "remove_scratch_files",
     "require_no_channels",

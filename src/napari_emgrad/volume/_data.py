@@ -117,6 +117,18 @@ class VolumeData:
         return cls(levels[0].source, pyramid, stored_levels=len(levels), **details)
 
 
+def reduced_for_a_pass(data: VolumeData, factor: int) -> VolumeData | None:
+    """The level with this factor as a volume with its gaps, if a pass reads that more quickly.
+
+    `factor` is a power of two. Stitched tiles, aligned or not, have such levels.
+    """
+    source = None if data.holds_labels else data.source.reduced(factor)
+    gaps = [Level(mask.source) for mask in data.uncovered if mask.factor == (1, factor, factor)]
+    if source is None or (data.uncovered and not gaps):
+        return None
+    return VolumeData(source, (Level(source),), name=data.name, uncovered=tuple(gaps))
+
+
 def cropped(data: VolumeData, box: Box) -> VolumeData:
     """A box of a volume, which still knows where it lies and where data is missing."""
     z, y, x = (start + side.start for start, side in zip(data.origin, box, strict=True))

@@ -26,7 +26,12 @@ class Level:
 
 def halved_shape(shape: Shape) -> Shape:
     """The shape of the next coarser level."""
-    return (shape[0], ceil_div(shape[1], 2), ceil_div(shape[2], 2), *shape[3:])
+    return reduced_shape(shape, 2)
+
+
+def reduced_shape(shape: Shape, factor: int) -> Shape:
+    """The shape of the level with this factor."""
+    return (shape[0], ceil_div(shape[1], factor), ceil_div(shape[2], factor), *shape[3:])
 
 
 def pyramid_shapes(shape: Shape, coarsest_side: int = COARSEST_SIDE) -> list[Shape]:

@@ -72,11 +72,14 @@ class RawArray(FillingSource):
     def _read_runs(self, file: Any, box: Box, out: np.ndarray) -> None:
         for position, run in self._runs(box, out):
             file.seek(position)
-            while run:
-                count = file.readinto(run)
-                if not count:
-                    raise damaged(self.name, "is truncated")
-                run = run[count:]
+            self._read_fully(file, run)
+
+    def _read_fully(self, file: Any, memory: memoryview) -> None:
+        while memory:
+            count = file.readinto(memory)
+            if not count:
+                raise damaged(self.name, "is truncated")
+            memory = memory[count:]
 
     def _skips_little(self, box: Box) -> bool:
         """Tell whether a box has many rows, and leaves out only a short part of each."""
@@ -86,15 +89,16 @@ class RawArray(FillingSource):
 
     def _read_bands(self, file: Any, box: Box, out: np.ndarray) -> None:
         """Read whole rows, a band at a time, and keep the box's columns."""
-        width = self.shape[2]
-        height = max(min(_BAND_BYTES, out.nbytes) // (width * self.voxel_bytes), 1)
-        band = np.empty((1, height, *self.shape[2:]), self.dtype)
+        stride = self.shape[2] * self.voxel_bytes
+        height = max(min(_BAND_BYTES, out.nbytes) // stride, 1)
+        band = np.empty((height, *self.shape[2:]), self.dtype)
+        memory, wanted = band.reshape(-1).view(np.uint8).data, band[:, box[2]]
         for z, plane in enumerate(out, box[0].start):
+            file.seek(self._offset + (z * self.shape[1] + box[1].start) * stride)
             for top in range(0, len(plane), height):
                 count = min(height, len(plane) - top)
-                rows = slice(box[1].start + top, box[1].start + top + count)
-                self._read_runs(file, (slice(z, z + 1), rows, slice(0, width)), band)
-                plane[top : top + count] = band[0, :count, box[2]]
+                self._read_fully(file, memory[: count * stride])
+                plane[top : top + count] = wanted[:count]
 
     def _read_rows(self, file: Any, box: Box, out: np.ndarray) -> bool:
         """Try the quick way for a narrow box. If it fails, `_read_runs` finds out why."""

@@ -98,6 +98,13 @@ class Source(ABC):
         """One index of the fourth axis, as a grey source."""
         return _OneChannel(self, index)
 
+    def reduced(self, factor: int) -> "Source | None":
+        """The pyramid's level with this `factor`, for a pass, if that is quicker read than this.
+
+        Its values are close to those of halving, and its reads are logged as this source's are.
+        """
+        return None
+
     def empty(self, box: Box) -> np.ndarray:
         """An array that a box can be read into."""
         require_memory(prod(extent(box)) * self.voxel_bytes, self.name)

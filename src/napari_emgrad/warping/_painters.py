@@ -8,14 +8,13 @@ from math import ceil, prod
 import numpy as np
 
 from ..archive import (
-    PLAIN_COPIES,
-    PLAIN_PART,
     ArchiveLevel,
     Patch,
     Stitcher,
     Style,
     Trace,
     is_drawn_plainly,
+    is_worth_reducing,
     log_hole,
 )
 from ..geometry import Box, Warp, ceil_div, extent, grow_in_plane
@@ -30,9 +29,12 @@ _KEPT_BLOCK_VOXELS = 2**16
 _MOST_KEPT_BYTES = 2**28
 _BOOKKEEPING = 1.02  # A cache counts a little more than the bytes of its blocks.
 _TRACE_BYTES_PER_PIXEL = 24  # a bent trace and its copies; or owners and distances
-_PLAIN_TRACE_BYTES_PER_PIXEL = 12  # three copies of a trace of the shortest segments
 _COPIES_OF_A_PATCH = 4  # as it is read, padded, converted and drawn
 _FULL = 255
+# Tiles that are drawn plainly need less for each pixel, so they are drawn in larger parts.
+_PLAIN_PART = (1024, 2048)
+_PLAIN_COPIES = 5  # two of a turned patch
+_PLAIN_TRACE_BYTES_PER_PIXEL = 12  # three copies of a trace of the shortest segments
 
 Paint = Callable[[Box, Warp, np.ndarray], None]
 """Fills an array with a box of one section. The warp takes the box's pixels to the series."""
@@ -50,6 +52,10 @@ class Painter(ABC):
     @abstractmethod
     def begin(self, log: ReadLog) -> Paint:
         """Start one read, which adds what it meets to `log`."""
+
+    def reduced(self, factor: int) -> "Painter | None":
+        """Return one for a pass over a coarser level, if that is quicker than halving this one."""
+        return None
 
 
 def is_decoded_whole(source: Source) -> bool:
@@ -71,14 +77,25 @@ def _drawing_bytes(source: Source) -> int:
 class TilePainter(Painter):
     """Follows each pixel through the section's warp to its tile, and interpolates only there."""
 
-    def __init__(self, finest: ArchiveLevel, factor: int, style: Style) -> None:
+    def __init__(
+        self, finest: ArchiveLevel, factor: int, style: Style, *, afresh: bool = False
+    ) -> None:
         self.factor = factor
+        self._finest = finest
+        self._style = style
         self.overhead_bytes = _drawing_bytes(finest)
         if is_drawn_plainly(finest.snapshot, style):
-            self.part_sides = PLAIN_PART
-            bytes_per_pixel = _PLAIN_TRACE_BYTES_PER_PIXEL + PLAIN_COPIES * finest.voxel_bytes
-            self.overhead_bytes = prod(PLAIN_PART) * bytes_per_pixel
-        self._stitcher = partial(Stitcher, finest.archive, finest.snapshot, factor, style)
+            self.part_sides = _PLAIN_PART
+            bytes_per_pixel = _PLAIN_TRACE_BYTES_PER_PIXEL + _PLAIN_COPIES * finest.voxel_bytes
+            self.overhead_bytes = prod(_PLAIN_PART) * bytes_per_pixel
+        self._stitcher = partial(
+            Stitcher, finest.archive, finest.snapshot, factor, style, afresh=afresh
+        )
+
+    def reduced(self, factor: int) -> Painter | None:
+        if not is_worth_reducing(self._finest.snapshot, factor):
+            return None
+        return type(self)(self._finest, factor, self._style, afresh=True)
 
     def begin(self, log: ReadLog) -> Paint:
         return partial(self._paint, self._stitcher(partial(log_hole, log)))

@@ -21,6 +21,7 @@ from ..volume import (
     check_volume,
     map_channels,
     pyramid_shapes,
+    reduced_shape,
 )
 from ._painters import (
     PART_SIDE,
@@ -252,6 +253,13 @@ class _Warped(LoggingSource):
         depth = self._unaligned.chunks[0]
         for slab in blocks(box, (depth, box[1].stop, box[2].stop)):
             yield from even_parts(slab, (depth, *sides))
+
+    def reduced(self, factor: int) -> Source | None:
+        painter = self._painter.reduced(factor) if self._factor == 1 else None
+        if painter is None:
+            return None
+        shape = reduced_shape(self.shape, factor)
+        return type(self)(self._unaligned, painter, self._warps, shape, factor)
 
     def merge_events(self, events: Sequence[ReadEvent]) -> None:
         self._unaligned.merge_events(events)
