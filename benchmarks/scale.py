@@ -18,11 +18,11 @@ SIDE, GRID, OVERLAP = 4096, 4, 0.06
 PAPER_VOXELS = 21496 * 25792 * 1850
 
 
-def acquire(folder, sections):
-    """Tiles turned by up to a degree, each section with a brightness of its own."""
+def acquire(folder, pictures):
+    """Tiles turned by up to a degree. All those of a section show one of the pictures."""
     folder.mkdir()
     random, rows = np.random.default_rng(0), ["path,section,y,x,yy,yx,xy,xx"]
-    for z, tile in enumerate(measure.flickering_slices((sections, SIDE, SIDE))):
+    for z, tile in enumerate(pictures):
         for place in np.ndindex(GRID, GRID):
             name, turn = "{}_{}_{}.tif".format(z, *place), np.radians(random.uniform(-1, 1))
             tifffile.imwrite(folder / name, tile)
@@ -42,7 +42,7 @@ def watch_scratch(folder, sizes, done):
 
 def run(folder, sections):
     tiles, out = folder / "tiles", folder / "out.ome.zarr"
-    acquire(tiles, sections)
+    acquire(tiles, measure.flickering_slices((sections, SIDE, SIDE)))
     voxels = np.prod(json.loads(measure.emgrad("info", tiles, "--json"))["shape"], dtype=float)
     print(f"{sections} sections, {voxels / 1e9:.1f} Gvoxel")
     for command in ("convert", "deflicker"):

@@ -4,6 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from napari_emgrad.archive import Trace
+from napari_emgrad.geometry import Warp
 from napari_emgrad.kernels import owners as _owners
 from napari_emgrad.kernels.average import average_cells, box_footprints, tent_footprints
 from napari_emgrad.kernels.diffuse import diffusion_change
@@ -101,7 +103,13 @@ def test_runs_of_rectangles_are_those_of_their_pixels(seed, count):
         rectangles[tile] = np.column_stack([turn, size / 2 - turn @ centre, size])
         mapping, no_mask = rectangles[tile, :, :3].copy(), np.empty((0, 0), bool)
         _owners.claim(owners, distances, corner, tile, mapping, (*size,), (*centre,), no_mask)
-    runs, gaps = _owners.rectangle_runs(shape, corner, rectangles, centres), np.ones(shape, "u1")
+    rows = Trace.of_box((slice(0, 1), slice(1000, 1060), slice(-70, 80)), Warp())
+    runs = _owners.rectangle_runs(rows.runs, rows.lines, rows.left, rectangles, centres)
+    gaps = np.ones(shape, "u1")
     _owners.clear_covered(gaps, corner, rectangles)
     np.testing.assert_array_equal(runs, _owners.owned_runs(owners))
     np.testing.assert_array_equal(gaps, owners < 0)
+    for top, left in np.ndindex(6, 15):
+        part = gaps[10 * top :, 10 * left :][:10, :10]
+        start = (corner[0] + 10 * top, corner[1] + 10 * left)
+        assert _owners.covers_all(part.shape, start, rectangles) == (not part.any())

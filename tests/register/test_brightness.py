@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import napari_emgrad as eg
 from napari_emgrad.cli import main
-from napari_emgrad.kernels.shading import shaded
+from napari_emgrad.kernels.shading import scale, shade
 
 from support import ROOT
 from support.archives import save
@@ -107,10 +107,11 @@ def test_the_kernel_agrees_with_scipy(seed, height, width):
     values = random.integers(0, 256, (11, 13)).astype("u1")
     factors = random.uniform(0.5, 2, (height, width)).astype("f4")
     rows, columns = np.sort(random.uniform(0, height - 1, 11)), random.uniform(0, width - 1, 13)
-    out = np.empty_like(values)
-    shaded(values, factors, rows, columns, -20.0, (0.0, 255.0), out)
+    out = shade(values, factors, rows, columns, -20.0, values.dtype)
     light = ndimage.map_coordinates(factors, np.meshgrid(rows, columns, indexing="ij"), order=1)
     np.testing.assert_allclose(out, (values * light - 20).clip(0, 255), atol=0.501)
+    out = scale(values, 1.7, -20.0, values.dtype)
+    np.testing.assert_allclose(out, (values * 1.7 - 20).clip(0, 255), atol=0.501)
 
 
 def test_a_stored_lens_and_flat_field_still_open():

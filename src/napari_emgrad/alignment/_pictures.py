@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import ceil, floor, log2, prod, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,14 @@ from ..jobs import Job, run_stage
 from ..kernels.correlate import black_areas
 from ..kernels.halve import average_2x2
 from ..kernels.resample import resample
-from ..volume import Level, Scratch, Source, VolumeData, cheap_to_reread, run_reading_stage
+from ..volume import (
+    Scratch,
+    Source,
+    VolumeData,
+    cheap_to_reread,
+    reduced_for_a_pass,
+    run_reading_stage,
+)
 from ._survey import padding_value, tissue_box
 
 _MOST_KEPT_PIXELS = 2**20  # of each section
@@ -30,12 +38,28 @@ _GREY_BYTES_PER_VOXEL = 12
 _SMALL_TISSUE = 0.35  # of a section's area
 
 
+class _Reading(NamedTuple):
+    """A level that pictures are read from, and the mask of its gaps if it has any."""
+
+    factor: int
+    source: Source
+    uncovered: Source | None
+
+    @classmethod
+    def of(cls, data: VolumeData, factor: int = 1) -> "_Reading":
+        return cls(factor, data.source, data.uncovered[0].source if data.uncovered else None)
+
+    def reduced(self, voxels: np.ndarray, box: Box, factor: int) -> np.ndarray:
+        """Turn the voxels of a box into grey, on the level that has `factor`."""
+        return _reduced(_grey(voxels, box, self.uncovered), factor // self.factor)
+
+
 @dataclass(frozen=True)
 class Pictures:
     """A series with one reduced copy of each section. Finer levels are read when they are drawn."""
 
-    source: Source
-    uncovered: Source | None
+    readings: tuple[_Reading, ...]
+    """Full resolution, and then any coarser levels that are quicker to read."""
     own_regions: np.ndarray
     """For each section, the start and the stop of its own pixels."""
     regions: np.ndarray
@@ -44,6 +68,14 @@ class Pictures:
     kept_factor: int
     first_kept: int
     """The number of the first section that `kept` holds."""
+
+    @property
+    def source(self) -> Source:
+        return self.readings[0].source
+
+    def reading_for(self, factor: int) -> _Reading:
+        """Choose what to reduce to a level. One halving is left, to hide the blur of drawing."""
+        return [each for each in self.readings if each.factor <= max(factor // 2, 1)][-1]
 
     @property
     def typical_sides(self) -> np.ndarray:
@@ -84,19 +116,22 @@ def read_pictures(
         source = cheap_to_reread(source, job, scratch)
     elif is_all:
         source.prepare(job)
-    uncovered = data.uncovered[0].source if data.uncovered else None
 
     factor = max(2 ** ceil(log2(rows * columns / _MOST_KEPT_PIXELS) / 2), _LEAST_KEPT_FACTOR)
     shape = (len(sections), ceil_div(rows, factor), ceil_div(columns, factor))
     kept = Scratch(source.name, shape, np.float32, job, share=0.25, persistent_as="reduced")
     scratch.append(kept)
-    pictures = Pictures(source, uncovered, regions, regions, kept, factor, sections.start)
-    level = _stored_level(data, factor, job) or Level(source)
-    rest = factor // int(level.factor[1])
-    plan = level.source.plan(job, work_bytes=_GREY_BYTES_PER_VOXEL, align=(1, rest, rest))
-    box = whole_slices(level.source.shape, sections.start, sections.stop)
-    task = partial(_keep_reduced, pictures, rest)
-    run_reading_stage(job, "Reducing", level.source, task, plan, box)
+    readings = [_Reading.of(data)._replace(source=source)]
+    for coarser in (2**power for power in range(1, factor.bit_length() - 1)):
+        if level := reduced_for_a_pass(data, coarser):
+            readings.append(_Reading.of(level, coarser))
+    pictures = Pictures(tuple(readings), regions, regions, kept, factor, sections.start)
+    reading = _stored_level(data, factor, job) or pictures.reading_for(factor)
+    rest = factor // reading.factor
+    plan = reading.source.plan(job, work_bytes=_GREY_BYTES_PER_VOXEL, align=(1, rest, rest))
+    box = whole_slices(reading.source.shape, sections.start, sections.stop)
+    task = partial(_keep_reduced, pictures, reading)
+    run_reading_stage(job, "Reducing", reading.source, task, plan, box)
     return _narrowed_to_tissue(pictures, sections, job)
 
 
@@ -118,7 +153,7 @@ def _tissue_region(pictures: Pictures, z: int) -> list[list[int]]:
     return pictures[z].tissue_region()
 
 
-def _stored_level(data: VolumeData, most_factor: int, job: Job) -> Level | None:
+def _stored_level(data: VolumeData, most_factor: int, job: Job) -> _Reading | None:
     """Return the coarsest level in the file that is as halving would make it, if there is one."""
     if data.uncovered:
         return None
@@ -132,15 +167,15 @@ def _stored_level(data: VolumeData, most_factor: int, job: Job) -> Level | None:
         )
         can_be_read = level.source.portable or job.cluster is None
         if is_halved and can_be_read and most_factor % factor == 0:
-            return level
+            return _Reading(factor, level.source, None)
     return None
 
 
-def _keep_reduced(pictures: Pictures, factor: int, box: Box, voxels: np.ndarray) -> None:
+def _keep_reduced(pictures: Pictures, reading: _Reading, box: Box, voxels: np.ndarray) -> None:
+    factor = pictures.kept_factor // reading.factor
     sections = slice(box[0].start - pictures.first_kept, box[0].stop - pictures.first_kept)
     on_level = (slice(side.start // factor, ceil_div(side.stop, factor)) for side in box[1:])
-    grey = _grey(voxels, box, pictures.uncovered)
-    pictures.kept.write((sections, *on_level), _reduced(grey, factor))
+    pictures.kept.write((sections, *on_level), reading.reduced(voxels, box, pictures.kept_factor))
 
 
 def _grey(voxels: np.ndarray, box: Box, uncovered: Source | None) -> np.ndarray:
@@ -212,13 +247,24 @@ class Picture:
 
     def _fine_level(self, on_level: Box, factor: int) -> np.ndarray:
         pictures = self._pictures
-        in_plane = tuple(slice(side.start * factor, side.stop * factor) for side in on_level)
+        reading = pictures.reading_for(factor)
+        rest = factor // reading.factor
+        in_plane = tuple(slice(side.start * rest, side.stop * rest) for side in on_level)
         box = (slice(self._z, self._z + 1), *in_plane)
-        if pictures.is_decoded_whole:
+        if pictures.is_decoded_whole and reading.factor == 1:
             voxels = self._decoded[:, in_plane[0], in_plane[1]]
         else:
-            voxels = pictures.source.read(box)
-        return _reduced(_grey(voxels, box, pictures.uncovered), factor)[0]
+            voxels = reading.source.read(box)
+        if reading.uncovered is not None and not self._is_near_a_gap(on_level, factor):
+            reading = reading._replace(uncovered=None)  # For a small box, it costs as much again.
+        return reading.reduced(voxels, box, factor)[0]
+
+    def _is_near_a_gap(self, on_level: Box, factor: int) -> bool:
+        ratio = self._pictures.kept_factor // factor
+        around = (
+            slice(max(side.start // ratio - 1, 0), side.stop // ratio + 2) for side in on_level
+        )
+        return bool(np.isnan(self._kept[0][tuple(around)]).any())
 
     @cached_property
     def _decoded(self) -> np.ndarray:

@@ -23,8 +23,9 @@ from ._source import FillingSource
 Opener = Callable[[str], AbstractContextManager[Any]]
 
 _HAS_PREAD = sys.platform == "linux" and sys.maxsize > 2**32
-_MANY_ROWS = 128
+_MANY_ROWS = 64
 _MOST_SKIPPED_BYTES = 2**13  # To copy so many takes about as long as one more system call.
+_MOST_SKIPPED_PER_KEPT = 7  # A slow disk or a network would mind more.
 _BAND_BYTES = 2**19  # within a core's own cache
 
 
@@ -82,15 +83,16 @@ class RawArray(FillingSource):
             memory = memory[count:]
 
     def _skips_little(self, box: Box) -> bool:
-        """Tell whether a box has many rows, and leaves out only a short part of each."""
+        """Tell whether a box has several rows, and leaves out only a little of each."""
         _, rows, columns = extent(box)
-        skipped = (self.shape[2] - columns) * self.voxel_bytes
-        return rows >= _MANY_ROWS and 0 < skipped <= _MOST_SKIPPED_BYTES
+        skipped = self.shape[2] - columns
+        is_short = skipped * self.voxel_bytes <= _MOST_SKIPPED_BYTES
+        return rows > 1 and is_short and 0 < skipped <= _MOST_SKIPPED_PER_KEPT * columns
 
     def _read_bands(self, file: Any, box: Box, out: np.ndarray) -> None:
         """Read whole rows, a band at a time, and keep the box's columns."""
         stride = self.shape[2] * self.voxel_bytes
-        height = max(min(_BAND_BYTES, out.nbytes) // stride, 1)
+        height = max(min(_BAND_BYTES // stride, out.shape[1]), 1)
         band = np.empty((height, *self.shape[2:]), self.dtype)
         memory, wanted = band.reshape(-1).view(np.uint8).data, band[:, box[2]]
         for z, plane in enumerate(out, box[0].start):
