@@ -4,6 +4,8 @@ from ._levels import (
     archive_behind,
     archive_data,
     contrast_limits_of,
+    is_drawn_plainly,
+    is_worth_reducing,
     listed_channels,
     log_hole,
 )
@@ -26,6 +28,8 @@ __all__ = [
     "archive_behind",
     "archive_data",
     "contrast_limits_of",
+    "is_drawn_plainly",
+    "is_worth_reducing",
     "listed_channels",
     "log_hole",
     "watch",

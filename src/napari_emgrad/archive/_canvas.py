@@ -9,17 +9,17 @@ from math import prod
 import numpy as np
 
 from ..formats import is_grey, opaque
-from ..geometry import Box, extent
-from ..kernels.inputs import kernel_dtype
+from ..geometry import Box, Warp, extent
+from ..kernels.inputs import has_plain_rows, kernel_dtype
 from ..kernels.owners import (
     NOBODY,
     claim,
     claim_along,
     clear_covered,
     clear_runs,
+    covers_all,
     owned_runs,
     rectangle_runs,
-    rectangle_runs_along,
 )
 from ..kernels.trace import blend_in, edge_weights
 from ._archive import Archive, Snapshot
@@ -50,14 +50,17 @@ class Canvas:
         blending: str,
         interpolation: str,
         lossless: bool,
+        afresh: bool,
         warped: Trace | None = None,
     ) -> None:
+        self._box = box
         self._warped = warped
         self._archive = archive
         self._snapshot = snapshot
         self._blending = blending
         self._interpolation = interpolation
         self._lossless = lossless
+        self._afresh = afresh
         self._dtype = kernel_dtype(snapshot.dtype)
         _, height, width = extent(box)
         self._shape = (int(height), int(width))
@@ -68,11 +71,28 @@ class Canvas:
         planes = np.zeros((prod(self._snapshot.channel_shape), *self._shape), self._dtype)
         if self._blending == "feather":
             return self._feather(tiles, planes)
-        runs = self._runs(tiles) if owners is None else owned_runs(owners)
+        self._paint_all(tiles, self._runs(tiles) if owners is None else owned_runs(owners), planes)
+        return planes
+
+    def draw_into(self, tiles: Sequence[Footprint], out: np.ndarray) -> None:
+        """Fill `out`, which is indexed by y, x and any channel. Grey mostly needs no copy."""
+        if self._snapshot.channel_shape:
+            out[...] = np.moveaxis(self.draw(tiles), 0, -1)
+        elif self._blending == "feather" or out.dtype != self._dtype or not has_plain_rows(out):
+            out[...] = self.draw(tiles)[0]
+        else:
+            runs = self._runs(tiles)
+            if not self._fill_the_box(runs):
+                out[...] = 0
+            self._paint_all(tiles, runs, out[np.newaxis])
+
+    def _fill_the_box(self, runs: np.ndarray) -> bool:
+        return bool((runs[:, 3] - runs[:, 2]).sum() == prod(self._shape))
+
+    def _paint_all(self, tiles: Sequence[Footprint], runs: np.ndarray, planes: np.ndarray) -> None:
         for number, tile_runs in _group_by_tile(runs):
             tile = tiles[number]
             self._paint(tile, self._trace(tile, tile_runs), planes)
-        return planes
 
     def mark_gaps(self, tiles: Sequence[Footprint], out: np.ndarray) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere."""
@@ -81,6 +101,15 @@ class Canvas:
             clear_covered(out, self._corner, _rectangles(tiles))
         else:
             clear_runs(out, self._runs(tiles))
+
+    def is_covered_by(self, tiles: Sequence[Footprint]) -> bool:
+        """Tell whether plain tiles cover the box, even between the centres of its pixels."""
+        rectangles = _rectangles([tile for tile in tiles if tile.is_rectangle])
+        # Shrink each by as far as a pixel of the box reaches on it.
+        reach = abs(rectangles[:, :, :2]).sum(axis=2)
+        rectangles[:, :, 2] -= reach
+        rectangles[:, :, 3] -= 2 * reach
+        return bool(covers_all(self._shape, self._corner, rectangles))
 
     def owners(self, tiles: Sequence[Footprint], *, by_rectangles: bool = False) -> np.ndarray:
         """Return the number of each pixel's owner. `by_rectangles` ignores masks and bent edges."""
@@ -106,12 +135,8 @@ class Canvas:
         if not all(tile.is_rectangle for tile in tiles):
             return owned_runs(self.owners(tiles))
         centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
-        if self._warped is None:
-            return rectangle_runs(self._shape, self._corner, _rectangles(tiles), centres)
-        warped = self._warped
-        return rectangle_runs_along(
-            warped.runs, warped.lines, warped.left, _rectangles(tiles), centres
-        )
+        rows = self._warped or Trace.of_box(self._box, Warp())
+        return rectangle_runs(rows.runs, rows.lines, rows.left, _rectangles(tiles), centres)
 
     def _covered(self, tile: Footprint) -> np.ndarray:
         """Return which pixels fall within the outline of a tile that is bent or masked."""
@@ -161,7 +186,14 @@ class Canvas:
         placement = tile.placement
         with self._archive.files.using(placement.path) as file:
             level = tile.matching_level(len(file.shapes))
-            patch = tile_patch(file, level, trace, self._interpolation, lossless=self._lossless)
+            patch = tile_patch(
+                file,
+                level,
+                trace,
+                self._interpolation,
+                lossless=self._lossless,
+                afresh=self._afresh,
+            )
         pixels = patch.pixels
         if file.source.is_colour and len(planes) == 1 and not is_grey(pixels):
             self._archive.headers.note_colour()

@@ -11,7 +11,17 @@ import numpy as np
 
 from .._defaults import MAX_SIDE
 from .._errors import EmgradError
-from ..geometry import Box, Shape, blocks, ceil_div, central_block, extent, grow_in_plane, within
+from ..geometry import (
+    Box,
+    Shape,
+    blocks,
+    ceil_div,
+    central_block,
+    even_parts,
+    extent,
+    grow_in_plane,
+    within,
+)
 from ..jobs import Job, ReadEvent, ReadLog, TileLeftOut
 from ..layouts import TiledSource, TileKey
 from ..volume import (
@@ -23,7 +33,9 @@ from ..volume import (
     VolumeData,
     cached_block,
     check_volume,
+    holds_labels,
     pyramid_shapes,
+    reduced_shape,
 )
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
@@ -32,6 +44,9 @@ from ._placement import Placement
 from ._stitch import Stitcher, Style
 
 _DRAWN_SIDE = 1024  # a larger box is drawn in parts
+_PLAIN_PART = (1024, 4096)  # wide, since that is how files are read quickly
+_PLAIN_COPIES = 6  # pixels held for each one drawn: two copies of a turned patch
+_LARGE_SECTION_PIXELS = 2**21
 _DRAWN_CHUNKS = (1, 64, 64)
 _LARGEST_CHUNK_SIDE = 512
 _SMALLEST_CHUNK_SIDE = 8
@@ -115,6 +130,23 @@ def contrast_limits_of(data: VolumeData) -> tuple[float, float]:
     return np.iinfo(source.dtype).min, np.iinfo(source.dtype).max
 
 
+def is_drawn_plainly(snapshot: Snapshot, style: Style) -> bool:
+    """Tell whether large sections are drawn with no arrays of owners, weights or channels."""
+    is_grey = not snapshot.channel_shape
+    has_seams = style.blending != "feather"
+    return _is_large(snapshot) and is_grey and has_seams and snapshot.index.has_only_rectangles
+
+
+def is_worth_reducing(snapshot: Snapshot, factor: int) -> bool:
+    """Tell whether a pass gains by drawing halved tiles, instead of halving what it has drawn."""
+    has_level = snapshot.tile_side >= factor * TOP_SIDE
+    return _is_large(snapshot) and has_level and not holds_labels(snapshot.dtype)
+
+
+def _is_large(snapshot: Snapshot) -> bool:
+    return prod(snapshot.shape[1:3]) > _LARGE_SECTION_PIXELS
+
+
 def log_hole(log: ReadLog, tile: Placement, message: str) -> None:
     """Note in the log of a read that a tile was left out."""
     log.append(TileLeftOut(tile.path, tile.section, tile.mask, message))
@@ -131,7 +163,6 @@ class StitchedSource(LoggingSource, TiledSource):
     """
 
     chunks = _DRAWN_CHUNKS
-    compressed = True
     portable = True
 
     def __init__(self, archive: Archive, snapshot: Snapshot, style: Style) -> None:
@@ -141,15 +172,26 @@ class StitchedSource(LoggingSource, TiledSource):
         self._archive = archive
         self._snapshot = snapshot
         self._style = style
+        self._is_plain = is_drawn_plainly(snapshot, style)
         self._holes: dict[TileKey, str] = {}
         self._checker = Stitcher(archive, snapshot, 1, style, self._note_hole)
 
     @property
+    def compressed(self) -> bool:  # type: ignore[override]
+        """To draw plain tiles again takes no longer than to keep a copy in a file."""
+        is_quick = self._is_plain and self._style.interpolation != "cubic"
+        return self._archive.files.has_compressed or not is_quick
+
+    @property
     def overhead_bytes(self) -> int:  # type: ignore[override]
+        decoding_bytes = self._archive.files.largest_decode
+        if self._is_plain:
+            part_pixels = min(prod(_PLAIN_PART), prod(self.shape[1:3]))
+            return part_pixels * _PLAIN_COPIES * self.voxel_bytes + decoding_bytes
         bytes_per_pixel = 8 + 4 * self.voxel_bytes  # owners and distances; planes and patches
         if self._style.blending == "feather":
             bytes_per_pixel += 16  # running means and their weights
-        return _DRAWN_SIDE**2 * bytes_per_pixel + self._archive.files.largest_decode
+        return _DRAWN_SIDE**2 * bytes_per_pixel + decoding_bytes
 
     def placements(self) -> Iterator[Placement]:
         return self._snapshot.placements()
@@ -158,10 +200,18 @@ class StitchedSource(LoggingSource, TiledSource):
         return f"{self.name}, section {self._snapshot.origin[0] + z}"
 
     def fill(self, box: Box, out: np.ndarray, log: ReadLog) -> None:
-        on_hole = partial(log_hole, log)
-        stitcher = Stitcher(self._archive, self._snapshot, 1, self._style, on_hole, lossless=True)
-        for part in _drawable_parts(box, _DRAWN_SIDE):
+        self.draw(box, out, log, 1)
+
+    def draw(self, box: Box, out: np.ndarray, log: ReadLog, factor: int) -> None:
+        """`fill` a box of the level that is reduced by `factor`."""
+        setting = (self._archive, self._snapshot, factor, self._style, partial(log_hole, log))
+        stitcher = Stitcher(*setting, lossless=True, afresh=factor > 1)
+        sides = _PLAIN_PART if self._is_plain else (_DRAWN_SIDE, _DRAWN_SIDE)
+        for part in even_parts(box, (1, *sides)):
             stitcher.draw(part, out[within(part, box)])
+
+    def reduced(self, factor: int) -> Source | None:
+        return _Reduced(self, factor) if is_worth_reducing(self._snapshot, factor) else None
 
     def merge_events(self, events: Sequence[ReadEvent]) -> None:
         for event in events:
@@ -206,6 +256,32 @@ class StitchedSource(LoggingSource, TiledSource):
 
     def _note_hole(self, tile: Placement, message: str) -> None:
         self._holes.setdefault(tile.key, message)
+
+
+class _Reduced(LoggingSource):
+    """A coarser level for passes. It is drawn from tiles that are halved as they are read."""
+
+    chunks = _DRAWN_CHUNKS
+    compressed = True
+    portable = True
+
+    def __init__(self, full: StitchedSource, factor: int) -> None:
+        super().__init__(full.name, reduced_shape(full.shape, factor), full.dtype)
+        self.overhead_bytes = full.overhead_bytes
+        self._full = full
+        self._factor = factor
+
+    def fill(self, box: Box, out: np.ndarray, log: ReadLog) -> None:
+        self._full.draw(box, out, log, self._factor)
+
+    def merge_events(self, events: Sequence[ReadEvent]) -> None:
+        self._full.merge_events(events)
+
+    def prepare(self, job: Job) -> None:
+        self._full.prepare(job)
+
+    def name_section(self, z: int) -> str:
+        return self._full.name_section(z)
 
 
 class ArchiveLevel(FillingSource):

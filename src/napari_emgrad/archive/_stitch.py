@@ -10,7 +10,7 @@ import numpy as np
 from .._defaults import BLENDING, BLENDINGS, INTERPOLATION, INTERPOLATIONS
 from .._errors import EmgradError
 from .._units import format_shape
-from ..geometry import Box, Warp
+from ..geometry import Box, Warp, apply_matrix, rectangle_corners
 from ..volume import holds_labels
 from ._archive import Archive, Snapshot
 from ._files import Unreadable
@@ -54,7 +54,7 @@ class Stitcher:
     """Draws boxes, each of one section, on the level of a snapshot that is reduced by `factor`.
 
     `on_hole` is told of each tile that is left out or cut, and why. With `lossless`, no mipmap is
-    used that has lost anything.
+    used that has lost anything. With `afresh` none is, and tiles are halved as they are read.
     """
 
     def __init__(
@@ -66,6 +66,7 @@ class Stitcher:
         on_hole: Callable[[Placement, str], None],
         *,
         lossless: bool = False,
+        afresh: bool = False,
     ) -> None:
         self._archive = archive
         self._snapshot = snapshot
@@ -74,6 +75,7 @@ class Stitcher:
         self._style = Style("nearest", "nearest") if holds_labels(snapshot.dtype) else style
         self._on_hole = on_hole
         self._lossless = lossless
+        self._afresh = afresh
 
     def tiles_touching(self, box: Box) -> list[Placement]:
         """Return the tiles that may have a part in a box, in the order of the list."""
@@ -94,14 +96,31 @@ class Stitcher:
         volume at full resolution.
         """
         tiles, warped = self._locate(box, warp)
-        planes = self._draw_readable(box, tiles, lambda canvas, tiles: canvas.draw(tiles), warped)
-        out[0] = np.moveaxis(planes, 0, -1) if self._snapshot.channel_shape else planes[0]
+        self._draw_readable(
+            box, tiles, lambda canvas, tiles: canvas.draw_into(tiles, out[0]), warped
+        )
 
     def draw_gaps(self, box: Box, out: np.ndarray, warp: Warp | None = None) -> None:
         """Set `out` to 1 where no tile lies, and to 0 elsewhere. Only masks are read."""
+        if warp is not None and self._is_surely_covered(box, warp):
+            out[...] = 0
+            return
         tiles, warped = self._locate(box, warp)
         self._draw_readable(
             box, tiles, lambda canvas, tiles: canvas.mark_gaps(tiles, out[0]), warped
+        )
+
+    def _is_surely_covered(self, box: Box, warp: Warp) -> bool:
+        """Tell, without following its pixels, whether a warp takes all of a box to tiles."""
+        first, last = ([side.start for side in box[1:]], [side.stop for side in box[1:]])
+        corners = apply_matrix(warp.matrix, rectangle_corners(np.array([first, last])))
+        low = np.floor((corners.min(axis=0) - warp.reach) / self._factor).astype(int) - 1
+        high = np.ceil((corners.max(axis=0) + warp.reach) / self._factor).astype(int) + 1
+        if (low < 0).any() or (high * self._factor > self._snapshot.shape[1:3]).any():
+            return False
+        around = (box[0], *map(slice, low.tolist(), high.tolist()))
+        return self._draw_readable(
+            around, self.tiles_touching(around), lambda canvas, tiles: canvas.is_covered_by(tiles)
         )
 
     def _locate(self, box: Box, warp: Warp | None) -> tuple[list[Placement], Trace | None]:
@@ -173,6 +192,7 @@ class Stitcher:
             blending=self._style.blending,
             interpolation=self._style.interpolation,
             lossless=self._lossless,
+            afresh=self._afresh,
             warped=warped,
         )
         tiles = [tile for tile in map(self.footprint, placements) if tile is not None]

@@ -23,7 +23,10 @@ from ._source import FillingSource
 Opener = Callable[[str], AbstractContextManager[Any]]
 
 _HAS_PREAD = sys.platform == "linux" and sys.maxsize > 2**32
-_MANY_ROWS = 128
+_MANY_ROWS = 64
+_MOST_SKIPPED_BYTES = 2**13  # To copy so many takes about as long as one more system call.
+_MOST_SKIPPED_PER_KEPT = 7  # A slow disk or a network would mind more.
+_BAND_BYTES = 2**19  # within a core's own cache
 
 
 class RawArray(FillingSource):
@@ -58,7 +61,9 @@ class RawArray(FillingSource):
     def read_into(self, box: Box, out: np.ndarray) -> None:
         target = out if out.flags.c_contiguous else self.empty(box)
         with reading(self.name), self._open("rb") as file:
-            if not self._read_rows(file, box, target):
+            if self._skips_little(box):
+                self._read_bands(file, box, target)
+            elif not self._read_rows(file, box, target):
                 self._read_runs(file, box, target)
         if not self._stored_dtype.isnative:
             target.byteswap(inplace=True)
@@ -68,11 +73,34 @@ class RawArray(FillingSource):
     def _read_runs(self, file: Any, box: Box, out: np.ndarray) -> None:
         for position, run in self._runs(box, out):
             file.seek(position)
-            while run:
-                count = file.readinto(run)
-                if not count:
-                    raise damaged(self.name, "is truncated")
-                run = run[count:]
+            self._read_fully(file, run)
+
+    def _read_fully(self, file: Any, memory: memoryview) -> None:
+        while memory:
+            count = file.readinto(memory)
+            if not count:
+                raise damaged(self.name, "is truncated")
+            memory = memory[count:]
+
+    def _skips_little(self, box: Box) -> bool:
+        """Tell whether a box has several rows, and leaves out only a little of each."""
+        _, rows, columns = extent(box)
+        skipped = self.shape[2] - columns
+        is_short = skipped * self.voxel_bytes <= _MOST_SKIPPED_BYTES
+        return rows > 1 and is_short and 0 < skipped <= _MOST_SKIPPED_PER_KEPT * columns
+
+    def _read_bands(self, file: Any, box: Box, out: np.ndarray) -> None:
+        """Read whole rows, a band at a time, and keep the box's columns."""
+        stride = self.shape[2] * self.voxel_bytes
+        height = max(min(_BAND_BYTES // stride, out.shape[1]), 1)
+        band = np.empty((height, *self.shape[2:]), self.dtype)
+        memory, wanted = band.reshape(-1).view(np.uint8).data, band[:, box[2]]
+        for z, plane in enumerate(out, box[0].start):
+            file.seek(self._offset + (z * self.shape[1] + box[1].start) * stride)
+            for top in range(0, len(plane), height):
+                count = min(height, len(plane) - top)
+                self._read_fully(file, memory[: count * stride])
+                plane[top : top + count] = wanted[:count]
 
     def _read_rows(self, file: Any, box: Box, out: np.ndarray) -> bool:
         """Try the quick way for a narrow box. If it fails, `_read_runs` finds out why."""
