@@ -194,7 +194,9 @@ def test_bad_sections_are_flagged_and_no_others(tmp_path):
     stack[9] = np.random.default_rng(0).normal(180, 3, stack.shape[1:])
     stack[14] = stack[13]
     stack[17, :200, :200] = ndimage.gaussian_filter(stack[17, :200, :200], 4)
-    table = eg.assemble(stack, tmp_path / "a.zarr").table
+    result = eg.assemble(stack, tmp_path / "a.zarr")
+    table = result.table
+    assert np.ptp(ndimage.gaussian_filter(result.volume[9].astype(float), 10)[50:-50, 50:-50]) < 2
     flagged = table[table["needs_a_look"]].set_index("section")["findings"]
     found = {4: "out of focus", 9: "blank", 14: "doubled", 17: "partly out of focus"}
     assert {z: flagged[z].split(", ")[0] for z in found} == found

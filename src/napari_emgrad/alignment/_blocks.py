@@ -23,6 +23,7 @@ GAPS = 2
 _VALUES = 6  # of a match, as `find_peaks` gives them
 _MARGIN = 6  # pixels around a patch, for its shading
 _PATCH_SIDE = 1024
+_STRIP_LENGTH = 2048  # pixels of the level. A turned strip reads a square of up to this side.
 _SMOOTHING = 0.5  # pixels
 _LEAST_DETAIL = 0.15  # of the patch's. A block with less is glass or resin.
 _BLOCKS_AT_ONCE = 32  # Their transforms then stay in the processor's cache.
@@ -107,7 +108,11 @@ class _Matcher:
             first_node = self.lattice.first + self.lattice.spacing * nodes.min(axis=0)
             first = first_node - self.level.factor * ((side - 1) / 2 + _MARGIN)
             shape = tuple(corners.max(axis=0) + side + 2 * _MARGIN)
-            detail = Detail.of(picture.draw(warp, first, self.level.factor, shape))
+            drawn = picture.draw(warp, first, self.level.factor, shape)
+            if self._is_sparse:  # Only the blocks of the strip are kept, side by side.
+                drawn = np.hstack([drawn[:, left : left + shape[0]] for left in corners[:, 1]])
+                corners[:, 1] = shape[0] * np.arange(len(corners))
+            detail = Detail.of(drawn)
             cut, kept = cut_blocks(
                 detail.values,
                 detail.valid,
@@ -119,11 +124,17 @@ class _Matcher:
             all_values.append(self._correlator.spectra(cut))
         return _Spectra(np.concatenate(all_nodes), np.concatenate(all_values))
 
+    @property
+    def _is_sparse(self) -> bool:
+        return self.lattice.spacing // self.level.factor > 2 * self.level.block
+
     def _patches(self, is_inside: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the nodes whose blocks are drawn together. Blocks far apart are drawn singly."""
+        """Yield the nodes whose blocks are drawn together. Those far apart make a strip."""
         stride = self.lattice.spacing // self.level.factor
-        count = _PATCH_SIDE // stride if stride <= 2 * self.level.block else 1
-        for _, rows, columns in blocks(whole((1, *is_inside.shape)), (1, count, count)):
+        counts = (_PATCH_SIDE // stride,) * 2
+        if self._is_sparse:
+            counts = (1, _STRIP_LENGTH // stride + 1)
+        for _, rows, columns in blocks(whole((1, *is_inside.shape)), (1, *counts)):
             if is_inside[rows, columns].any():
                 yield np.argwhere(is_inside[rows, columns]) + np.array([rows.start, columns.start])
 

@@ -22,6 +22,7 @@ from ..jobs import Job
 from ..register import Registration, register_archive
 from ..volume import Volume, VolumeData, split_channels
 from ..warping import state_path
+from ._blank import without_sections
 from ._choices import Choices, Decision
 from ._part import reopened_tiles
 from ._progress import WholeProgress
@@ -219,7 +220,11 @@ def align_step(data: VolumeData, run: Run) -> tuple[VolumeData, Done]:
         "alignment": [list(row.findings) for row in outcome.rows],
     }
     done = replace(done, summary=summary, figures=figures)
-    return (data if outcome.alignment.is_idle else replace(outcome.data, name=data.name)), done
+    aligned = data if outcome.alignment.is_idle else replace(outcome.data, name=data.name)
+    if data.channels:  # The others need not be blank where the one that was matched is.
+        return aligned, done
+    blank = [row.section for row in outcome.rows if row.status == "blank"]
+    return without_sections(aligned, blank), done
 
 
 def _saved_outcome(work: WorkFolder) -> Outcome | None:

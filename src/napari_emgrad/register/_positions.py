@@ -27,6 +27,7 @@ _FEWEST_SURE_SEAMS = 4
 _WHOLE_PIXEL_TOLERANCE = 0.05
 _WORTHWHILE_SHARE = 0.7  # of the mismatch, that a richer model may leave at most
 _WORTHWHILE_PIXELS = 0.25
+_CLOSED_PIXELS = 0.1  # If the usual lens gains nothing on seams this close, no other is tried.
 
 
 @dataclass
@@ -202,7 +203,10 @@ def _choose_lens(sample: Problem, model: str, finds_lens: bool, notes: list[str]
     """Return the lens if one is wanted and needed, and note whether a richer model would help."""
     (size, _), *_ = Counter(map(tuple, sample.sizes.tolist())).most_common()
     lenses = [None, *(Lens.straight(size, *kind) for kind in _LENSES)]
-    chosen = best_fit(sample, model, lenses if finds_lens else [None], fits_lens=True)
+    chosen = best_fit(sample, model, lenses[:2] if finds_lens else [None], fits_lens=True)
+    if finds_lens and (chosen.lens is not None or _mismatch(sample, chosen) > _CLOSED_PIXELS):
+        others = best_fit(sample, model, lenses[2:], fits_lens=True)
+        chosen = min(chosen, others, key=lambda fit: fit.cost)
     if chosen.lens is not None and not _can_be_drawn(chosen.lens):
         chosen = best_fit(sample, model, [None], fits_lens=False)
     if finds_lens and chosen.lens is None:
