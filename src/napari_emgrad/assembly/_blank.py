@@ -25,6 +25,7 @@ def without_sections(data: VolumeData, sections: Collection[int]) -> VolumeData:
 class _Mask(FillingSource):
     def __init__(self, shape: Shape, gaps: Source | None, sections: Collection[int]) -> None:
         super().__init__("blank sections", shape, np.uint8)
+        self.portable = gaps is None or gaps.portable
         self._gaps = gaps
         self._sections = frozenset(sections)
 
