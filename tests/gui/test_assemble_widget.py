@@ -27,6 +27,8 @@ def test_a_preview_is_then_written(viewer, dock, qtbot, tmp_path):
     assert "a start and a higher stop" in widget.jobs.message.value
     widget.sections.value = "1:5"
     widget.corrections["lens"].value = False
+    widget.in_view.value = True
+    viewer.camera.zoom *= 2
     press(widget.preview_button)
     previewed = np.asarray(viewer.layers[1].data[0])
     assert len(previewed) == 4

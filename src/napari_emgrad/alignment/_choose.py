@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import linregress
 
 from ..geometry import Warp
 from ..jobs import Job
@@ -19,6 +20,9 @@ _LEAST_RESIDUAL_TO_BEND = 0.75  # pixels
 # If each section is bent in its own way instead, they differ about equally.
 _MOST_GROWTH_IF_BENT = 1.75
 _MOST_LEFT_BY_BENDING = 0.7  # of the residual
+_FEWEST_TO_SEE_GROWTH = 5
+_LEAST_GROWTH = 0.005
+_STEADY_CORRELATION = 0.9
 _NEGLIGIBLE = 0.3  # pixels
 _TURN_BY_CHANCE = 0.7  # times the residual
 _STEP_BY_CHANCE = 1.5
@@ -32,13 +36,23 @@ class Verdict(NamedTuple):
 
 
 def rigid_or_elastic(pictures: Pictures, chain: Chain, job: Job) -> Verdict:
-    """Tell from some sections in the middle whether they are bent.
+    """Tell from a few sections whether they are bent.
 
-    Large sections are tried first on their reduced copies, which is often enough and costs no read.
+    A long series must show it in two places, since one mishap can pass for bending.
     """
     sections = list(chain.poses)
-    first = max(len(sections) - _SECTIONS_TRIED, 0) // 2
-    warps = {z: Warp(chain.poses[z]) for z in sections[first : first + _SECTIONS_TRIED]}
+    places = (1 / 4, 3 / 4) if len(sections) >= 2 * _SECTIONS_TRIED else (1 / 2,)
+    for number, place in enumerate(places):
+        first = max(round(place * len(sections) - _SECTIONS_TRIED / 2), 0)
+        warps = {z: Warp(chain.poses[z]) for z in sections[first : first + _SECTIONS_TRIED]}
+        verdict = _try_bending(pictures, warps, job.part(f"place {number}"))
+        if verdict.model == "rigid":
+            break
+    return verdict
+
+
+def _try_bending(pictures: Pictures, warps: dict[int, Warp], job: Job) -> Verdict:
+    """Large sections are tried first on their reduced copies, which often do and cost no read."""
     if len(warps) < 2:
         return Verdict("rigid", "")
     passes = plan_passes(pictures.typical_side)
@@ -46,10 +60,15 @@ def rigid_or_elastic(pictures: Pictures, chain: Chain, job: Job) -> Verdict:
     trials = [coarse, passes] if 2 < len(coarse) < len(passes) else [passes]
     for number, levels in enumerate(trials):
         trial = job.part(f"trial {number}")
-        rigid, two_apart = _residuals(pictures, warps, "rigid", levels, trial)
+        _, rigid, two_apart = _trial(pictures, warps, "rigid", levels, trial)
         if not rigid > _LEAST_RESIDUAL_TO_BEND or two_apart > _MOST_GROWTH_IF_BENT * rigid:
             continue
-        bent, _ = _residuals(pictures, warps, "elastic", levels, trial)
+        bent_warps, bent, _ = _trial(pictures, warps, "elastic", levels, trial)
+        if growth := _steady_growth(bent_warps, pictures):
+            return Verdict(
+                "rigid",
+                f"The tissue's size changes by {growth:.1%} a section, which bending would erase.",
+            )
         if bent < _MOST_LEFT_BY_BENDING * rigid:
             return Verdict(
                 "elastic",
@@ -59,13 +78,28 @@ def rigid_or_elastic(pictures: Pictures, chain: Chain, job: Job) -> Verdict:
     return Verdict("rigid", f"In a trial on {len(warps)} sections, none was bent.")
 
 
-def _residuals(
+def _trial(
     pictures: Pictures, warps: dict[int, Warp], model: str, passes: Sequence[Pass], job: Job
-) -> list[float]:
-    """Return the median residual between neighbours, and between sections two apart."""
-    _, evidence = refine(pictures, warps, model, job.phase(f"Trying {model}"), passes=passes)
+) -> tuple[dict[int, Warp], float, float]:
+    """Return the new warps, and the median residuals of neighbours and of sections two apart."""
+    warps, evidence = refine(pictures, warps, model, job.phase(f"Trying {model}"), passes=passes)
     known = [of_gap[np.isfinite(of_gap)] for of_gap in evidence.residual.T]
-    return [float(np.median(of_gap)) if len(of_gap) else np.nan for of_gap in known]
+    neighbours, two_apart = (float(np.median(each)) if len(each) else np.nan for each in known)
+    return warps, neighbours, two_apart
+
+
+def _steady_growth(warps: dict[int, Warp], pictures: Pictures) -> float:
+    """Return by what share the tissue grows or shrinks from section to section, or else 0."""
+    if len(warps) < _FEWEST_TO_SEE_GROWTH:
+        return 0.0
+    first = next(iter(warps))
+    region = pictures.own_regions[first]
+    middle = warps[first].to_aligned(region.mean(axis=0, keepdims=True))
+    points = middle + np.ptp(region, axis=0) * (np.indices((9, 9)).reshape(2, -1).T - 4) / 16
+    sizes = [np.log(np.linalg.det(np.cov(warp.to_source(points).T))) / 4 for warp in warps.values()]
+    fit = linregress(list(warps), sizes)
+    is_steady = abs(fit.slope) > _LEAST_GROWTH and abs(fit.rvalue) > _STEADY_CORRELATION
+    return abs(float(fit.slope)) if is_steady else 0.0
 
 
 def simplest_that_serves(

@@ -20,15 +20,24 @@ from ._refine import Evidence, refine
 from ._search import Link
 from ._steady import steadied
 
+# Where neighbours differ by more pixels, a fraction of one gains nothing, and would blur a section.
+_LEAST_CHANGE_TO_ROUND = 2.0
 
-def find_alignment(data: VolumeData, regions: np.ndarray, model: str, job: Job) -> Alignment:
-    """Align all sections of a series. `regions` says where each has its pixels."""
+
+def find_alignment(
+    data: VolumeData, regions: np.ndarray, model: str, job: Job, *, may_round: bool = True
+) -> Alignment:
+    """Align all sections of a series. `regions` says where each has its pixels.
+
+    With `may_round`, the shifts of sections that differ much are whole pixels.
+    """
     everything = range(len(regions))
     present = [z for z in everything if np.ptp(regions[z], axis=0).all()]
     with opened_pictures(data, regions, everything, job) as pictures:
         if model == AUTOMATIC:
             return _with_simplest_model(pictures, present, data.source.shape, job)
-        return _in_one_frame(model, *solve_sections(pictures, present, model, job), regions)
+        solved = solve_sections(pictures, present, model, job)
+        return _in_one_frame(model, *solved, regions, may_round)
 
 
 def _with_simplest_model(
@@ -59,16 +68,23 @@ def _with_simplest_model(
 
 
 def _in_one_frame(
-    model: str, warps: dict[int, Warp], found: dict[int, Section], regions: np.ndarray
+    model: str,
+    warps: dict[int, Warp],
+    found: dict[int, Section],
+    regions: np.ndarray,
+    may_round: bool = True,
 ) -> Alignment:
     sections = [found.get(z, Section("lost")) for z in range(len(regions))]
     warps = upright(warps, regions)
     residuals = [section.residual for section in sections if section.residual is not None]
     steady = None
     if residuals:
-        typical = regions[list(warps)].mean(axis=0)
-        steady = steadied(warps, typical, change=float(np.median(residuals)))
-    all_warps, shape = framed(upright(steady, regions) if steady else warps, sections, regions)
+        change = float(np.median(residuals))
+        steady = steadied(warps, regions[list(warps)].mean(axis=0), change)
+        warps = upright(steady, regions) if steady else warps
+        if may_round and model == "shift" and change > _LEAST_CHANGE_TO_ROUND:
+            warps = {z: Warp(warp.matrix.round()) for z, warp in warps.items()}
+    all_warps, shape = framed(warps, sections, regions)
     return Alignment(model, all_warps, shape, sections, is_steadied=steady is not None)
 
 

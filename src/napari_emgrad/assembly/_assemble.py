@@ -123,6 +123,7 @@ def assemble(
         For a trial, the start and the stop of the rows and of the columns, in the input.
     choices : path, optional
         The ``choices.json`` of an earlier run. It fills in the keywords above that are not given.
+        A step that was not needed there is measured again.
     preview : bool, default False
         Stop before writing, and return the lazy result. A later run goes on from its alignment.
     format : str, optional
@@ -179,6 +180,7 @@ def assemble(
 
     work = WorkFolder(output.path)
     with work.locked(data):
+        work.claim_for(data, output.path, overwrite)
         part = chosen_part(data, asked, work)
 
         def check_output() -> None:
@@ -233,7 +235,8 @@ def _chosen(steps: Sequence[Done], run: Run) -> tuple[list[Decision], Choices]:
     """Gather what the steps have decided, and save it."""
     decisions = [decision for step in steps for decision in step.decisions]
     chosen = replace(run.choices, **{decision.choice: decision.value for decision in decisions})
-    run.work.write(run.work.choices, chosen.encode())
+    advice = "To use an edited file, give it with --choices."
+    run.work.write(run.work.choices, run.choices.to_repeat(decisions).encode(), advice)
     return decisions, chosen
 
 
@@ -241,7 +244,7 @@ def _reported(
     raw: VolumeData, aligned: VolumeData, output: Destination, steps: Sequence[Done], run: Run
 ) -> Assembly:
     """Look at the written volume, and write the report."""
-    from ._findings import EXPLANATIONS, section_table, sections_by_finding, verdict
+    from ._findings import EXPLANATIONS, caveats, section_table, sections_by_finding, verdict
     from ._page import Report
     from ._survey import survey
 
@@ -259,16 +262,17 @@ def _reported(
     table = section_table(numbers, _files_of_sections(before), figures, surveyed).round(_DIGITS)
 
     remarks = [*raw.notes, *(line for step in steps for line in step.summary.splitlines())]
-    if "alignment" not in figures:
-        remarks.append("The sections were not compared, so doubled or folded ones are not found.")
+    limits = caveats(table, run.choices, has_tiles=len(tiles_of(raw)) > len(table))
     source = raw.opening.paths[0] if raw.opening else raw.name
-    report = Report(output.path.name, source, after, table, surveyed, decisions, chosen, remarks)
+    report = Report(
+        output.path.name, source, after, table, surveyed, decisions, chosen, remarks, limits
+    )
     work = run.work
     work.write(work.report, report.encode())
     cells = table.astype(object).where(table.notna(), "")
     work.write(work.table, encode_table(list(table.columns), cells.itertuples(index=False)))
 
-    lines = [verdict(table)]
+    lines = [verdict(table), *limits]
     for finding, sections in sections_by_finding(table).items():
         lines.append(count_and_list(sections, f"section(s) {EXPLANATIONS[finding]}"))
     summary = "\n".join([*lines, *map(str, decisions)])

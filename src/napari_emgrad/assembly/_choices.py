@@ -3,8 +3,8 @@
 import json
 import os
 import re
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -46,8 +46,14 @@ class Choices:
     def of(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names}
 
+    def to_repeat(self, decisions: "Sequence[Decision]") -> "Choices":
+        """Return the choices for another run, whose input may need what this one did not."""
+        used = {each.choice: each.value for each in decisions if each.value not in (SKIP, False)}
+        return replace(self, **used, sections=None, box=None)
+
     def encode(self) -> bytes:
-        return json.dumps({"version": _VERSION, **asdict(self)}, indent=1).encode()
+        values = {name: value for name, value in asdict(self).items() if value is not None}
+        return json.dumps({"version": _VERSION, **values}, indent=1).encode()
 
 
 class Decision(NamedTuple):
@@ -72,7 +78,7 @@ def _checked(name: str, value: Any) -> Any:
             raise EmgradError(f"{name} must be one of {', '.join(allowed)}; not {value!r}.")
         return value.lower()
     if name == "deflicker":
-        return SKIP if str(value).lower() == SKIP else DeflickerOptions.checked(value).alpha
+        return _checked_deflicker(value)
     if name == "sections":
         return _checked_range("sections", value, "10:20")
     if name == "box":
@@ -82,11 +88,24 @@ def _checked(name: str, value: Any) -> Any:
         return [_checked_range("Each side of box", side, "0:900") for side in sides]
     if name == "channel":
         return str(value)
+    if isinstance(value, str) and value.lower() in ("true", "false"):
+        return value.lower() == "true"
     if name != "match_brightness" and isinstance(value, str | os.PathLike):
         return str(absolute(value)[0])
     if not isinstance(value, bool):
         raise EmgradError(f"{name} must be True or False, not {value!r}.")
     return value
+
+
+def _checked_deflicker(value: Any) -> str | float:
+    if str(value).lower() == SKIP:
+        return SKIP
+    try:
+        return DeflickerOptions.checked(value).alpha
+    except EmgradError:
+        raise EmgradError(
+            f"deflicker must be auto, none or an alpha above 0; not {value!r}."
+        ) from None
 
 
 def _checked_range(name: str, value: Any, example: str) -> Range:
@@ -98,7 +117,8 @@ def _checked_range(name: str, value: Any, example: str) -> Range:
     is_pair = isinstance(ends, list | tuple) and len(ends) == 2
     if not (is_pair and all(isinstance(end, Integral) for end in ends) and ends[0] < ends[1]):
         raise EmgradError(
-            f"{name} must be a start and a higher stop, like {example}; not {value!r}."
+            f"{name} must be a start and a higher stop in whole numbers, like {example}; "
+            f"not {value!r}."
         )
     return [int(end) for end in ends]
 
@@ -108,7 +128,7 @@ def _read_choices(path: Path) -> dict[str, Any]:
         raise EmgradError(f"{path}: is no choices.json of an earlier run. Check the path.")
     with reading(path, "Correct it, or take that of another run"):
         values = dict(json.loads(decode(path.read_bytes())))
-        if values.pop("version", _VERSION) > _VERSION:
+        if float(values.pop("version", _VERSION)) > _VERSION:
             raise EmgradError(f"{path}: was written by a later napari-emgrad. Upgrade to use it.")
     known = [field.name for field in fields(Choices)]
     for name, value in values.items():

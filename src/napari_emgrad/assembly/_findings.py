@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..alignment import HIGH_STRAIN, MEANINGS
+from ._choices import Choices
 from ._survey import Survey
 
 _NEARBY = 11  # sections, whose median is what is usual
@@ -15,6 +16,7 @@ _EMPTY_PATCH = 0.3  # of the usual coarse detail
 _BLURRED = 0.78  # of the usual sharpness
 _BLURRED_PATCH = 0.55
 _BAD_SEAM_PIXELS = 2.0
+_MOST_UNMATCHED_OVERLAPS = 1 / 3
 _HARMLESS = ("face down", "set by hand", "excluded")
 
 EXPLANATIONS = {
@@ -23,6 +25,8 @@ EXPLANATIONS = {
     "partly out of focus": "partly out of focus",
     "open seams": f"open at its seams (by over {_BAD_SEAM_PIXELS:g} px)",
     "unplaced tiles": "not fully registered (more tiles than usual could not be placed)",
+    "unmatched overlaps": "unmatched in over a third of the overlaps (unless those are empty, "
+    "check the layout: --columns, --snake, --flip, --swap-axes and --overlap)",
     "strained": f"strained (by over {HIGH_STRAIN:.0%})",
 }
 """Each finding, as words that follow "The section is"."""
@@ -43,6 +47,7 @@ def section_table(
         found["open seams"] = table["seam_mismatch"] > _BAD_SEAM_PIXELS
         unplaced = table["unplaced_tiles"] = table["unplaced_tiles"].astype(int)
         found["unplaced tiles"] = unplaced > _usual(unplaced.to_numpy(float))
+        found["unmatched overlaps"] = table["unmatched_overlaps"] > _MOST_UNMATCHED_OVERLAPS
     if "strain" in table:
         found["strained"] = table["strain"] > HIGH_STRAIN
 
@@ -99,6 +104,20 @@ def verdict(table: pd.DataFrame) -> str:
     if 2 * count > len(table):
         return f"Do not use this volume unchecked: {count} of {len(table)} sections need a look."
     return f"{count} of {len(table)} sections need{'s' if count == 1 else ''} a look."
+
+
+def caveats(table: pd.DataFrame, asked: Choices, has_tiles: bool) -> list[str]:
+    """Say what the verdict does not cover."""
+    lines = []
+    if asked.sections or asked.box:
+        lines.append("This is only a part of the input. Remarks count from its first section as 0.")
+    if has_tiles and "seam_mismatch" not in table:
+        lines.append("The seams were not checked.")
+    if len(table) > 1 and "confidence" not in table:
+        lines.append("The sections were not compared, so doubled or folded ones are not found.")
+    if table["sharpness"].isna().mean() > 0.5:
+        lines.append("The focus could not be measured in most sections.")
+    return lines
 
 
 def sections_by_finding(table: pd.DataFrame) -> dict[str, list[int]]:

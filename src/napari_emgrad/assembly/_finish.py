@@ -64,7 +64,7 @@ def _time_of(path: Path) -> int:
 
 
 def _may_deflicker(data: VolumeData, run: Run) -> bool:
-    return run.choices.deflicker != SKIP and not data.holds_labels
+    return run.choices.deflicker != SKIP and not data.holds_labels and data.source.shape[0] > 1
 
 
 def _without_flicker(data: VolumeData, run: Run, job: Job) -> Volume:
@@ -78,6 +78,8 @@ def _record(volume: Volume, data: VolumeData, run: Run) -> Done:
     asked = run.choices.deflicker
     if data.holds_labels and asked != SKIP:
         return Done([Decision("deflicker", SKIP, "The values are labels.")])
+    if data.source.shape[0] < 2:
+        return Done([Decision("deflicker", SKIP, "There is only one section.")])
     if asked != AUTOMATIC:
         return Done([Decision("deflicker", asked, AS_ASKED)])
     assert isinstance(volume, Deflickered)

@@ -74,6 +74,8 @@ class Report:
     decisions: Sequence[Decision]
     chosen: Choices
     remarks: Sequence[str]
+    caveats: Sequence[str] = ()
+    """What the verdict does not cover."""
 
     def encode(self) -> bytes:
         limits = limits_of(self.survey.after)
@@ -84,6 +86,7 @@ class Report:
             f"<title>{escape(self.name)}</title><style>{_STYLE}</style>",
             f"<h1>{escape(self.name)}</h1>",
             f'<p class="{kind}">{escape(verdict(self.table))}</p>',
+            _list(self.caveats),
             self._sections_to_look_at(limits),
             self._side_views(limits),
             self._plots(),

@@ -164,9 +164,13 @@ def _decisions_on_tiles(found: Registration, choices: Choices, is_toned: bool) -
 
 
 def _seam_figures(registration: Registration, data: VolumeData) -> dict[str, list[Any]]:
-    """Give each section the mismatch of its seams, and the tiles that could not be placed."""
+    """Give each section the mismatch of its seams, and what could not be matched."""
     misfits = defaultdict(list)
+    failures = defaultdict(list)
     for seam in registration.tally.seams:
+        if seam.status != "touching":
+            for z in seam.sections:
+                failures[z].append(seam.status != "matched")
         if np.isfinite(seam.after):
             for z in seam.sections:
                 misfits[z].append((seam.before, seam.after))
@@ -182,6 +186,7 @@ def _seam_figures(registration: Registration, data: VolumeData) -> dict[str, lis
         "seam_mismatch_before": [before for before, _ in means],
         "seam_mismatch": [after for _, after in means],
         "unplaced_tiles": [unplaced[z] for z in sections],
+        "unmatched_overlaps": [float(np.mean(failures[z] or 0)) for z in sections],
     }
 
 

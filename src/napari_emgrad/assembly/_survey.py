@@ -47,8 +47,10 @@ def survey(before: VolumeData, after: VolumeData, gaps: Source | None, job: Job)
     def look_at(z: int) -> None:
         section = slice(z, z + 1)
         for index, patch in enumerate(patches):
-            if gaps is None or not gaps.read((section, *patch)).any():
-                fine[z, index], coarse[z, index] = _detail(source.read((section, *patch))[0])
+            for box in ((section, *patch), (section, *_inner_half(patch))):
+                if gaps is None or not gaps.read(box).any():
+                    fine[z, index], coarse[z, index] = _detail(source.read(box)[0])
+                    break
         if z % stride == 0:
             rows[z] = [_middle_row(before.source, z), _middle_row(source, z)]
 
@@ -74,6 +76,14 @@ def _patches(source: Source) -> list[Box]:
         centres = size / 2 + span * ((np.arange(count) + 0.5) / count - 0.5)
         sides.append([range_about(centre, min(_PATCH_SIDE, span), size) for centre in centres])
     return list(product(*sides))
+
+
+def _inner_half(patch: Box) -> Box:
+    quarters = ((side.stop - side.start) // 4 for side in patch)
+    return tuple(
+        slice(side.start + quarter, side.stop - quarter)
+        for side, quarter in zip(patch, quarters, strict=True)
+    )
 
 
 def _detail(pixels: np.ndarray) -> tuple[float, float]:

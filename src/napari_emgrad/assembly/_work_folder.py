@@ -86,6 +86,7 @@ class WorkFolder:
         self.alignment = self.path / "alignment"
         self._steps: dict[str, Done] = {}
         self._checksums: dict[str, str] = {}
+        self._input: list[str] = []
 
     @contextmanager
     def locked(self, data: VolumeData) -> Iterator[None]:
@@ -132,6 +133,7 @@ class WorkFolder:
             if stored["version"] > _VERSION:
                 raise EmgradError(f"{path}: was written by a later napari-emgrad. Upgrade it.")
             self._checksums = dict(stored["checksums"])
+            self._input = list(stored["input"])
             for name, step in stored["steps"].items():
                 decisions = [Decision(*decision) for decision in step.pop("decisions")]
                 self._steps[name] = Done(decisions, **step)
@@ -143,8 +145,25 @@ class WorkFolder:
 
     def _save(self) -> None:
         steps = {name: asdict(done) for name, done in self._steps.items()}
-        stored = {"version": _VERSION, "checksums": self._checksums, "steps": steps}
+        stored = {
+            "version": _VERSION,
+            "input": self._input,
+            "checksums": self._checksums,
+            "steps": steps,
+        }
         write_atomically(self.path / _STEPS_NAME, json.dumps(stored).encode())
+
+    def claim_for(self, data: VolumeData, output: Path, overwrite: bool) -> None:
+        """Refuse to replace the report on another input, whose output has the same stem."""
+        paths = [str(path) for path in data.opening.paths] if data.opening else []
+        written = self._steps.get("write")
+        other = output.with_name(written.asked["name"]) if written else output
+        if paths != self._input and other != output and other.exists() and not overwrite:
+            raise EmgradError(
+                f"{self.report}: is the report on {other.name}, which was made from another input. "
+                "Choose another output name, or pass --overwrite."
+            )
+        self._input = paths
 
     def earlier(self, step: str, given: str, asked: Mapping[str, Any]) -> Done | None:
         """Return the record of a step, if it was done for the same input and choices."""
@@ -161,12 +180,13 @@ class WorkFolder:
         """Tell whether a file is there, and is not as we left it."""
         return path.is_file() and checksum_of(path) != self._checksums.get(path.name)
 
-    def write(self, path: Path, content: bytes) -> None:
+    def write(self, path: Path, content: bytes, advice: str = "") -> None:
         """Write a small file, unless it has that content. An edited one is copied first."""
         if path.is_file() and path.read_bytes() == content:
             return
         if self.is_edited(path):
-            warn(f"{path}: is written anew. What it held is kept as {keep_copy(path).name}.")
+            copy = keep_copy(path)
+            warn(f"{path}: is written anew. What it held is kept as {copy.name}. {advice}".strip())
         write_atomically(path, content)
         self._checksums[path.name] = checksum_of(path)
         self._save()

@@ -126,7 +126,7 @@ def join_files(
     if np.ptp(files.sizes, axis=0).any():
         notes.append(
             f"The slices differ in size, and are padded to {format_shape(data.source.shape[1:3])} "
-            "pixels as missing data. If they are not aligned yet, use align-stack or align."
+            "pixels as missing data. Such slices usually need aligning."
         )
         padding = (Level(_Padding(files.sizes, level), level.factor) for level in data.levels)
         data = replace(data, uncovered=tuple(padding))

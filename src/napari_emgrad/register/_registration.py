@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ADVICE_ON_FAILURES = (
-    "If the overlaps are not just empty, check the layout with --flip, --swap-axes and --overlap, "
-    "or raise --max-shift."
+    "If the overlaps are not just empty, check the layout with --columns, --snake, --flip, "
+    "--swap-axes and --overlap, or raise --max-shift in emgrad register."
 )
 
 

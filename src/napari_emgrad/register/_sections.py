@@ -20,7 +20,8 @@ def aligned_sections(painter: Painter, sections: Sections, job: Job) -> tuple[Se
     """
     source = _StitchedSections(painter, sections)
     regions = source.regions - source.regions[:, :1]
-    alignment = find_alignment(VolumeData.of(source), regions, "shift", job.phase("Aligning"))
+    data = VolumeData.of(source)
+    alignment = find_alignment(data, regions, "shift", job.phase("Aligning"), may_round=False)
     places = np.array([-warp.matrix[:, 2] for warp in alignment.warps if warp])
     shifts = places - source.regions[:, 0]
 

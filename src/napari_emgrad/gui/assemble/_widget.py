@@ -1,6 +1,7 @@
 """The Assemble widget: choose a layer and an output, look at the result, and write it."""
 
 from pathlib import Path
+from threading import Lock
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,6 +48,10 @@ class AssembleWidget(Container):
         self._viewer = viewer
         self._layers = WidgetLayers(viewer)
         self._format: str | None = None
+        self._box: str | None = None
+        self._one_job_at_a_time = (
+            Lock()
+        )  # A cancelled job may take a moment to let go of its files.
         self.result: Assembly | None = None
         self._make_controls()
         top = form(self.layer, row(self.output, self.browse_button), self.sections, self.in_view)
@@ -136,14 +141,15 @@ class AssembleWidget(Container):
             whole = with_all_channels(data, notifications())
             channel = data.opening.options["channel"] if whole.channels and data.opening else None
             try:
-                result = assemble(
-                    Volume(whole),
-                    path,
-                    **settings,
-                    channel=channel,
-                    preview=preview,
-                    progress=progress,
-                )
+                with self._one_job_at_a_time:
+                    result = assemble(
+                        Volume(whole),
+                        path,
+                        **settings,
+                        channel=channel,
+                        preview=preview,
+                        progress=progress,
+                    )
             except HolesError as error:
                 return error
             return result, all_layers(as_volume_data(result.volume)), _command(data, path, settings)
@@ -165,9 +171,15 @@ class AssembleWidget(Container):
         if sections := self.sections.value.strip():
             settings["sections"] = sections
         if self.in_view.value:
-            low, high = np.sort(view_corners(self._viewer, layer)[:, -2:], axis=0).round().clip(0)
-            settings["box"] = f"{low[0]:.0f}:{high[0]:.0f},{low[1]:.0f}:{high[1]:.0f}"
+            # While a result is shown in its place, the view says nothing of the input.
+            if layer.visible or self._box is None:
+                self._box = self._box_in_view(layer)
+            settings["box"] = self._box
         return settings
+
+    def _box_in_view(self, layer: Image) -> str:
+        low, high = np.sort(view_corners(self._viewer, layer)[:, -2:], axis=0).round().clip(0)
+        return f"{low[0]:.0f}:{high[0]:.0f},{low[1]:.0f}:{high[1]:.0f}"
 
     def _show_result(
         self, original: Image, result: "Assembly", layers: list[LayerData], command: str
