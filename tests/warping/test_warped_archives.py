@@ -10,7 +10,7 @@ import napari_emgrad as eg
 from napari_emgrad._open import open_series
 from napari_emgrad.archive import Placement, archive_behind
 from napari_emgrad.archive._index import TileIndex
-from napari_emgrad.geometry import Warp, compose, distortion_of
+from napari_emgrad.geometry import Warp, blocks, compose, distortion_of, whole
 from napari_emgrad.jobs import Job
 from napari_emgrad.volume import as_volume_data
 from napari_emgrad.warping import warped_data
@@ -237,3 +237,16 @@ def test_lists_that_differ_only_in_a_distortion_are_not_the_same():
 
     assert index_with(0.01).lists_the_same(index_with(0.01))
     assert not index_with(0.01).lists_the_same(index_with(0.02))
+
+
+@pytest.mark.parametrize("is_warped", [False, True])
+def test_small_boxes_of_bent_tiles_are_parts_of_the_whole(tmp_path, is_warped):
+    """The owners of a box that is far from any bent edge are found in a quicker way."""
+    mosaic(tmp_path, sections=1)
+    volume = eg.open_volume(tmp_path)
+    change_section(volume, 0, distortion=distortion_of(Waves(6), SIZE))
+    data = aligned(volume)[0] if is_warped else as_volume_data(volume)
+    for source in (data.source, data.uncovered[0].source):
+        everything = read(source)
+        for box in blocks(whole(source.shape), (1, 70, 70)):
+            np.testing.assert_array_equal(source.read(box), everything[box])

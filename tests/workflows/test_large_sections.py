@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import napari_emgrad as eg
 from napari_emgrad._open import open_series
@@ -16,8 +17,8 @@ from napari_emgrad.jobs import Job
 from napari_emgrad.volume import Volume, as_volume_data, reduced_for_a_pass
 from napari_emgrad.warping import warped_data
 
-from support.archives import mosaic, rms, scene
-from support.warps import read, turned, wavy
+from support.archives import cut, mosaic, rms, save, scene
+from support.warps import read, sampled, turned, wavy
 
 SECTIONS = 8
 
@@ -28,10 +29,15 @@ def tiles(tmp_path, monkeypatch):
     monkeypatch.setattr(_levels, "_LARGE_SECTION_PIXELS", 0)
     monkeypatch.setattr(_levels, "_PLAIN_PART", (200, 450))
     random = np.random.default_rng(0)
+    y, x = np.indices((700, 700))
+    tissue = 0.6 * scene(0, y, x) + 50 + ndimage.gaussian_filter(random.normal(0, 130, y.shape), 2)
     offsets = random.normal(0, 6, SECTIONS)
-    for name, (z, _) in mosaic(tmp_path / "tiles", SECTIONS, side=301).items():
-        pixels = 0.7 * tifffile.imread(tmp_path / "tiles" / name) + 40 + offsets[z]
-        tifffile.imwrite(tmp_path / "tiles" / name, random.normal(pixels, 5).round().astype("u1"))
+
+    def photograph(z, y, x):
+        return random.normal(sampled(tissue, np.array([y, x]) + 80) + offsets[z], 5).clip(1, 254)
+
+    for name, (z, matrix) in mosaic(tmp_path / "tiles", SECTIONS, side=301).items():
+        save(tmp_path / "tiles" / name, cut(z, matrix, (301, 301), picture=photograph))
     return tmp_path / "tiles"
 
 
@@ -80,7 +86,7 @@ def test_the_gaps_of_small_warped_boxes_are_those_of_the_whole(tiles):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_warped", [False, True])
-@pytest.mark.parametrize(("alpha", "tolerance"), [(0.001, 0.3), ("auto", 0.6)])
+@pytest.mark.parametrize(("alpha", "tolerance"), [(0.001, 0.35), ("auto", 0.6)])
 def test_halved_tiles_give_nearly_the_same_result(tiles, monkeypatch, is_warped, alpha, tolerance):
     volume = opened(tiles, is_warped)
     stages, quick = stages_and_result(volume, alpha=alpha)

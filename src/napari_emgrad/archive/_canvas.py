@@ -82,12 +82,9 @@ class Canvas:
             out[...] = self.draw(tiles)[0]
         else:
             runs = self._runs(tiles)
-            if not self._fill_the_box(runs):
+            if _pixel_count(runs) < out.size:
                 out[...] = 0
             self._paint_all(tiles, runs, out[np.newaxis])
-
-    def _fill_the_box(self, runs: np.ndarray) -> bool:
-        return bool((runs[:, 3] - runs[:, 2]).sum() == prod(self._shape))
 
     def _paint_all(self, tiles: Sequence[Footprint], runs: np.ndarray, planes: np.ndarray) -> None:
         for number, tile_runs in _group_by_tile(runs):
@@ -103,8 +100,9 @@ class Canvas:
             clear_runs(out, self._runs(tiles))
 
     def is_covered_by(self, tiles: Sequence[Footprint]) -> bool:
-        """Tell whether plain tiles cover the box, even between the centres of its pixels."""
-        rectangles = _rectangles([tile for tile in tiles if tile.is_rectangle])
+        """Tell whether unmasked tiles cover the box, even between the centres of its pixels."""
+        inner = [tile.inner_rectangle() for tile in tiles if not tile.placement.mask]
+        rectangles = np.array(list(map(np.column_stack, inner))).reshape(-1, 2, 4)
         # Shrink each by as far as a pixel of the box reaches on it.
         reach = abs(rectangles[:, :, :2]).sum(axis=2)
         rectangles[:, :, 2] -= reach
@@ -132,11 +130,13 @@ class Canvas:
 
     def _runs(self, tiles: Sequence[Footprint]) -> np.ndarray:
         """Return the runs of pixels that each tile owns."""
-        if not all(tile.is_rectangle for tile in tiles):
-            return owned_runs(self.owners(tiles))
-        centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
-        rows = self._warped or Trace.of_box(self._box, Warp())
-        return rectangle_runs(rows.runs, rows.lines, rows.left, _rectangles(tiles), centres)
+        if not any(tile.placement.mask for tile in tiles):
+            centres = np.array([tile.centre for tile in tiles]).reshape(-1, 2)
+            rows = self._warped or Trace.of_box(self._box, Warp())
+            runs = rectangle_runs(rows.runs, rows.lines, rows.left, _rectangles(tiles), centres)
+            if not _meet_a_bent_edge(tiles, runs, rows):
+                return runs
+        return owned_runs(self.owners(tiles))
 
     def _covered(self, tile: Footprint) -> np.ndarray:
         """Return which pixels fall within the outline of a tile that is bent or masked."""
@@ -214,6 +214,21 @@ class Canvas:
             else:
                 alpha = np.full(pixels.shape[:2], opaque(self._snapshot.dtype))
             patch.sample(alpha, planes[3])
+
+
+def _meet_a_bent_edge(tiles: Sequence[Footprint], runs: np.ndarray, rows: Trace) -> bool:
+    """Tell whether runs that were found from rectangles may be wrong. Most seams lie further in."""
+    if all(tile.is_rectangle for tile in tiles):
+        return False
+    for number, own_runs in _group_by_tile(runs):
+        inner = rows.moved_part(own_runs, np.eye(2, 3)).inside(*tiles[number].inner_rectangle())
+        if _pixel_count(inner.runs) < _pixel_count(own_runs):
+            return True
+    return False
+
+
+def _pixel_count(runs: np.ndarray) -> int:
+    return int((runs[:, 3] - runs[:, 2]).sum())
 
 
 def _rectangles(tiles: Sequence[Footprint]) -> np.ndarray:

@@ -63,6 +63,16 @@ class Footprint:
         margin = self.margin
         if self.placement.distortion:
             margin += self.placement.distortion.margin
+        return self._grown(margin)
+
+    def inner_rectangle(self) -> tuple[np.ndarray, tuple[float, float]]:
+        """Do as `rectangle` does, for one that the tile fills however it is bent."""
+        margin = self.margin
+        if self.placement.distortion:
+            margin -= float(abs(self.placement.distortion.inverse_field().displacements).max()) + 1
+        return self._grown(margin)
+
+    def _grown(self, margin: float) -> tuple[np.ndarray, tuple[float, float]]:
         to_rectangle = self.to_tile.copy()
         to_rectangle[:, 2] += margin
         return to_rectangle, (self.size[0] + 2 * margin, self.size[1] + 2 * margin)
