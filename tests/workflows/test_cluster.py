@@ -204,3 +204,11 @@ def test_no_two_tasks_write_one_file(tmp_path, monkeypatch, format):
     volume = eg.Volume(VolumeData.of(Ones("ones", (3, 2500, 9000), "u1")))
     eg.write_volume(volume, tmp_path / "out.zarr", format=format, memory="500MB")
     assert len(set(writers.values())) > 10
+
+
+def test_halved_tiles_are_measured_as_on_one_machine(client, tmp_path):
+    mosaic(tmp_path, sections=3, side=820)
+    tiles, stages = eg.open_volume(tmp_path), set()
+    there = eg.deflicker(tiles, scheduler=client, progress=lambda stage, *_: stages.add(stage))
+    assert "Checking margins" in stages
+    np.testing.assert_array_equal(there, eg.deflicker(tiles))

@@ -18,6 +18,8 @@ from napari_emgrad.volume import Volume, as_volume_data, reduced_for_a_pass
 from napari_emgrad.warping import warped_data
 
 from support.archives import cut, mosaic, rms, save, scene
+from support.faults import interrupt, run
+from support.jobs import assert_same
 from support.warps import read, sampled, turned, wavy
 
 SECTIONS = 8
@@ -47,6 +49,13 @@ def opened(tiles, is_warped):
         return volume
     warp = wavy(turned(1, volume.shape[1:], (601, 580)), spacing=100)
     return Volume(warped_data(open_series(volume), [warp] * SECTIONS, (601, 580)))
+
+
+def blacken(tiles, rows):
+    for path in tiles.glob("t3_0_*.tif"):
+        pixels = tifffile.imread(path)
+        pixels[rows] = 0
+        tifffile.imwrite(path, pixels)
 
 
 def at_full_resolution(monkeypatch, volume, **options):
@@ -102,10 +111,7 @@ def test_halved_tiles_give_nearly_the_same_result(tiles, monkeypatch, is_warped,
 @pytest.mark.slow
 @pytest.mark.parametrize("black", [np.s_[:30], np.s_[:]], ids=["margin", "all"])
 def test_margins_within_tiles_are_found_to_the_pixel(tiles, monkeypatch, black):
-    for path in tiles.glob("t3_0_*.tif"):
-        pixels = tifffile.imread(path)
-        pixels[black] = 0
-        tifffile.imwrite(path, pixels)
+    blacken(tiles, black)
     volume = eg.open_volume(tiles)
     np.testing.assert_array_equal(eg.deflicker(volume), at_full_resolution(monkeypatch, volume))
 
@@ -123,3 +129,20 @@ def test_pictures_for_aligning_show_the_scene_from_halved_tiles(tmp_path, monkey
         y, x = np.indices(shape) * step + np.reshape(series.data.origin[1:], (2, 1, 1))
         assert 0.8 < np.isfinite(drawn).mean() < 1
         assert np.nanpercentile(abs(drawn - scene(0, y, x)), 99) < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_margin", [False, True])
+def test_a_resumed_job_gives_the_same_voxels(tiles, tmp_path, has_margin):
+    if has_margin:
+        blacken(tiles, np.s_[:30])
+
+    def words(name):
+        return ["deflicker", str(tiles), str(tmp_path / f"{name}.zarr"), "--alpha", "auto"]
+
+    _, _, writes = run(words("whole"))
+    for moment in range(writes // 8, writes, writes // 7):
+        assert run(words(moment), moment, interrupt)[0] == 130
+        status, said, _ = run([*words(moment), "--workers", "1"])
+        assert (status, "Resuming" in said, "done again" in said) == (0, True, False)
+        assert_same(tmp_path / f"{moment}.zarr", tmp_path / "whole.zarr")
