@@ -212,3 +212,12 @@ def test_halved_tiles_are_measured_as_on_one_machine(client, tmp_path):
     there = eg.deflicker(tiles, scheduler=client, progress=lambda stage, *_: stages.add(stage))
     assert "Checking margins" in stages
     np.testing.assert_array_equal(there, eg.deflicker(tiles))
+
+
+def test_assembling_there_gives_the_result_of_one_machine(client, traffic, tmp_path):
+    eg.simulate_archive(tmp_path / "raw", sections=5, grid=(1, 2), tile_size=200, updates=False)
+    here = eg.assemble(tmp_path / "raw", tmp_path / "here.zarr")
+    there = eg.assemble(tmp_path / "raw", tmp_path / "there.zarr", scheduler=client)
+    assert traffic["tasks"] >= 20
+    assert there.choices == here.choices
+    np.testing.assert_array_equal(there.volume, here.volume)

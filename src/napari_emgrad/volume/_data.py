@@ -9,6 +9,7 @@ import numpy as np
 
 from .._units import VoxelSize
 from ..geometry import Box, extent
+from ..jobs import ReadEvent, ReadLog
 from ._pyramid import Level, complete_pyramid, holds_labels
 from ._source import Source, check_volume
 
@@ -100,6 +101,14 @@ class VolumeData:
         z, y, x = (float(at * size) for at, size in zip(self.position, sizes, strict=True))
         return z, y, x
 
+    def lies_like(self, other: "VolumeData") -> bool:
+        """Tell whether two volumes have their voxels in the same places."""
+        alike = (self.source.shape[:3], self.voxel_size) == (
+            other.source.shape[:3],
+            other.voxel_size,
+        )
+        return alike and self.position == other.position
+
     def input_paths(self) -> Iterator[Path]:
         for item in self.inputs:
             if callable(item):
@@ -162,7 +171,17 @@ class _Cropped(Source):
         self.overhead_bytes = source.overhead_bytes
         self.resident_bytes = source.resident_bytes
         self._source = source
+        self.portable = source.portable
         self._crop = crop
+
+    def read_logged(self, box: Box, log: ReadLog) -> np.ndarray:
+        return self._source.read_logged(_in_whole_volume(box, self._crop), log)
+
+    def merge_events(self, events: Sequence[ReadEvent]) -> None:
+        self._source.merge_events(events)
+
+    def name_section(self, z: int) -> str:
+        return self._source.name_section(self._crop[0].start + z)
 
     def one_channel(self, index: int) -> Source:
         return _Cropped(self._source.one_channel(index), self._crop)
