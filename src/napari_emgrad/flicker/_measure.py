@@ -60,7 +60,6 @@ from ..volume import (
 from ._contrast import Sample, contrast_of_blocks, contrast_of_slices, sample_step
 
 _NARROWEST_CELL_TO_HALVE = 7.5  # pixels; those of the default strength are a little wider
-_STRAY_PIXELS = 256  # of a halved slice
 _COUNTED_AT_ONCE = (1, 1024, 2048)
 _OUTLINING_BYTES_PER_VOXEL = 20
 _ALL_OF_A_SLICE = 1 - 1e-5  # The shares of the cells are rounded.
@@ -210,12 +209,16 @@ def _measure_halved(
 
 
 def _has_margins_besides_gaps(missing: Missing, source: Source, job: Job) -> bool:
-    """A few black pixels of tissue beside a gap do not count."""
+    """Tell whether a slice has more of them than one line along a side would hold.
+
+    Less is mostly tissue that is clipped to black, and happens to touch a gap.
+    """
     if missing.margins is None:
         return False
     sections = sorted(missing.margins.fills)
     task = partial(_count_margin_besides_gaps, missing, source.shape)
-    return max(run_stage(job, "Checking margins", task, sections, len(sections))) > _STRAY_PIXELS
+    counts = run_stage(job, "Checking margins", task, sections, len(sections))
+    return max(counts) > sum(source.shape[1:3]) / 2
 
 
 def _count_margin_besides_gaps(missing: Missing, shape: Shape, z: int) -> int:
