@@ -46,7 +46,7 @@ from napari_emgrad.geometry import Warp
 from napari_emgrad.volume import Volume
 from napari_emgrad.warping import warped_data
 tiles, random, warps = eg.open_volume(sys.argv[1]), np.random.default_rng(0), []
-for turn in np.radians(random.uniform(-1, 1, len(tiles))):
+for turn in np.radians(random.uniform(-1, 1, tiles.shape[0])):
     matrix = np.array([[np.cos(turn), -np.sin(turn), 0], [np.sin(turn), np.cos(turn), 0]])
     offsets = gaussian_filter(random.normal(0, 30, (49, 49, 2)), (2, 2, 0)).astype("f4")
     warps.append(Warp(matrix, offsets, np.array([0, 0, tiles.shape[1] / 48])))

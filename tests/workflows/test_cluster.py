@@ -206,6 +206,14 @@ def test_no_two_tasks_write_one_file(tmp_path, monkeypatch, format):
     assert len(set(writers.values())) > 10
 
 
+def test_halved_tiles_are_measured_as_on_one_machine(client, tmp_path):
+    mosaic(tmp_path, sections=3, side=820)
+    tiles, stages = eg.open_volume(tmp_path), set()
+    there = eg.deflicker(tiles, scheduler=client, progress=lambda stage, *_: stages.add(stage))
+    assert "Checking margins" in stages
+    np.testing.assert_array_equal(there, eg.deflicker(tiles))
+
+
 def test_assembling_there_gives_the_result_of_one_machine(client, traffic, tmp_path):
     eg.simulate_archive(tmp_path / "raw", sections=5, grid=(1, 2), tile_size=200, updates=False)
     here = eg.assemble(tmp_path / "raw", tmp_path / "here.zarr")

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import napari_emgrad as eg
 from napari_emgrad._open import open_series
@@ -16,8 +17,10 @@ from napari_emgrad.jobs import Job
 from napari_emgrad.volume import Volume, as_volume_data, reduced_for_a_pass
 from napari_emgrad.warping import warped_data
 
-from support.archives import mosaic, rms, scene
-from support.warps import read, turned, wavy
+from support.archives import cut, mosaic, rms, save, scene
+from support.faults import interrupt, run
+from support.jobs import assert_same
+from support.warps import read, sampled, turned, wavy
 
 SECTIONS = 8
 
@@ -28,10 +31,15 @@ def tiles(tmp_path, monkeypatch):
     monkeypatch.setattr(_levels, "_LARGE_SECTION_PIXELS", 0)
     monkeypatch.setattr(_levels, "_PLAIN_PART", (200, 450))
     random = np.random.default_rng(0)
+    y, x = np.indices((700, 700))
+    tissue = 0.6 * scene(0, y, x) + 50 + ndimage.gaussian_filter(random.normal(0, 130, y.shape), 2)
     offsets = random.normal(0, 6, SECTIONS)
-    for name, (z, _) in mosaic(tmp_path / "tiles", SECTIONS, side=301).items():
-        pixels = 0.7 * tifffile.imread(tmp_path / "tiles" / name) + 40 + offsets[z]
-        tifffile.imwrite(tmp_path / "tiles" / name, random.normal(pixels, 5).round().astype("u1"))
+
+    def photograph(z, y, x):
+        return random.normal(sampled(tissue, np.array([y, x]) + 80) + offsets[z], 5).clip(1, 254)
+
+    for name, (z, matrix) in mosaic(tmp_path / "tiles", SECTIONS, side=301).items():
+        save(tmp_path / "tiles" / name, cut(z, matrix, (301, 301), picture=photograph))
     return tmp_path / "tiles"
 
 
@@ -41,6 +49,13 @@ def opened(tiles, is_warped):
         return volume
     warp = wavy(turned(1, volume.shape[1:], (601, 580)), spacing=100)
     return Volume(warped_data(open_series(volume), [warp] * SECTIONS, (601, 580)))
+
+
+def blacken(tiles, rows):
+    for path in tiles.glob("t3_0_*.tif"):
+        pixels = tifffile.imread(path)
+        pixels[rows] = 0
+        tifffile.imwrite(path, pixels)
 
 
 def at_full_resolution(monkeypatch, volume, **options):
@@ -80,7 +95,7 @@ def test_the_gaps_of_small_warped_boxes_are_those_of_the_whole(tiles):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_warped", [False, True])
-@pytest.mark.parametrize(("alpha", "tolerance"), [(0.001, 0.3), ("auto", 0.6)])
+@pytest.mark.parametrize(("alpha", "tolerance"), [(0.001, 0.35), ("auto", 0.6)])
 def test_halved_tiles_give_nearly_the_same_result(tiles, monkeypatch, is_warped, alpha, tolerance):
     volume = opened(tiles, is_warped)
     stages, quick = stages_and_result(volume, alpha=alpha)
@@ -96,10 +111,7 @@ def test_halved_tiles_give_nearly_the_same_result(tiles, monkeypatch, is_warped,
 @pytest.mark.slow
 @pytest.mark.parametrize("black", [np.s_[:30], np.s_[:]], ids=["margin", "all"])
 def test_margins_within_tiles_are_found_to_the_pixel(tiles, monkeypatch, black):
-    for path in tiles.glob("t3_0_*.tif"):
-        pixels = tifffile.imread(path)
-        pixels[black] = 0
-        tifffile.imwrite(path, pixels)
+    blacken(tiles, black)
     volume = eg.open_volume(tiles)
     np.testing.assert_array_equal(eg.deflicker(volume), at_full_resolution(monkeypatch, volume))
 
@@ -117,3 +129,20 @@ def test_pictures_for_aligning_show_the_scene_from_halved_tiles(tmp_path, monkey
         y, x = np.indices(shape) * step + np.reshape(series.data.origin[1:], (2, 1, 1))
         assert 0.8 < np.isfinite(drawn).mean() < 1
         assert np.nanpercentile(abs(drawn - scene(0, y, x)), 99) < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_margin", [False, True])
+def test_a_resumed_job_gives_the_same_voxels(tiles, tmp_path, has_margin):
+    if has_margin:
+        blacken(tiles, np.s_[:30])
+
+    def words(name):
+        return ["deflicker", str(tiles), str(tmp_path / f"{name}.zarr"), "--alpha", "auto"]
+
+    _, _, writes = run(words("whole"))
+    for moment in range(writes // 8, writes, writes // 7):
+        assert run(words(moment), moment, interrupt)[0] == 130
+        status, said, _ = run([*words(moment), "--workers", "1"])
+        assert (status, "Resuming" in said, "done again" in said) == (0, True, False)
+        assert_same(tmp_path / f"{moment}.zarr", tmp_path / "whole.zarr")
