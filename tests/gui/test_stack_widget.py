@@ -78,7 +78,7 @@ def test_corrections_survive_opening_again_and_a_declined_replacement(
     viewer, widget, qtbot, monkeypatch
 ):
     folder = widget.folder.value
-    press(widget, widget.accept_button, qtbot)
+    press(widget, widget.stepper.accept_button, qtbot)
     widget.view.value = "flicker"
     qtbot.waitUntil(lambda: viewer.layers[2].opacity == 0)
     viewer.dims.set_point(0, 50)

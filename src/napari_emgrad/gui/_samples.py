@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from napari.utils.notifications import show_info
 
 from ..jobs import Job, Progress
 from ..volume import Volume, as_volume_data
@@ -57,21 +56,25 @@ def loose_sections() -> list[LayerData]:
 
 
 def scans_with_pin_holes() -> list[LayerData]:
-    """Generate scanned sections, say where their holes are, and open the widget to align them."""
+    """Generate scanned sections, mark the pins in the middle one, and open the widget."""
 
-    def generate(progress: Progress) -> tuple[LayerData, str]:
+    def generate(progress: Progress) -> LayerData:
         from ..formats import scans_data
+        from ..pinholes import Editor, open_alignment
         from ..simulate import Slides
 
         folder = _temporary_folder()
-        slides = Slides().save(folder / "scans", progress)
-        middle = len(slides) // 2
-        positions = " and ".join(f"({y:.0f}, {x:.0f})" for y, x in slides[middle].pins)
-        hint = f"In section {middle}, the pin holes are at (y, x) {positions}."
-        return layer_data(scans_data(folder / "scans")), hint
+        series = Slides()
+        slides = series.save(folder / "scans", progress)
+        paths = [folder / "scans" / slide.name for slide in slides]
+        # The widget takes this up as saved work, and goes to its seed section.
+        editor = Editor(open_alignment(paths, folder / "scans-aligned"))
+        for y, x in slides[series.middle].pins:
+            editor.click(series.middle, y, x, None, snapping=True)
+        editor.work(progress)
+        return layer_data(scans_data(folder / "scans"))
 
-    layer, hint = run_and_wait("Generating", generate)
-    show_info(hint)
+    layer = run_and_wait("Generating", generate)
     open_widget("Pin-hole alignment")
     return [layer]
 

@@ -12,6 +12,9 @@ from ._messages import (
     on_gui_thread,
 )
 from ._rows_view import Row, RowsView
+from ._side_views import SideViews
+from ._stack_plot import StackPlot, as_image, line_height
+from ._stepper import Stepper
 from ._task import LatestTask, run_modally, stop_all
 
 __all__ = [
@@ -21,7 +24,11 @@ __all__ = [
     "LayerBox",
     "Row",
     "RowsView",
+    "SideViews",
+    "StackPlot",
+    "Stepper",
     "add_shortcut",
+    "as_image",
     "as_plain_text",
     "ask_for_output",
     "command_line",
@@ -30,6 +37,7 @@ __all__ = [
     "export_volume",
     "form",
     "layout_options",
+    "line_height",
     "notifications",
     "notify_error",
     "notify_warning",

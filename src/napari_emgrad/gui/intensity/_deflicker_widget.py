@@ -16,7 +16,7 @@ from ..common import NO_LAYER, LayerBox, add_shortcut, form, plain_label, row, u
 from ..layers import LayerContents, display_levels
 from ._plots import Comparison
 from ._result_widget import ResultWidget
-from ._side_views import SideViews
+from ._side_views import CanvasSideViews
 
 if TYPE_CHECKING:
     from ...flicker import Trial, Tuner
@@ -89,7 +89,7 @@ class DeflickerWidget(ResultWidget):
         self.extend([self._form, self.advanced, buttons, self._judging, self.on_canvas, self.jobs])
         self.native.layout().addWidget(self.comparison, 1)
 
-        self.side_views = SideViews(viewer, self.native, self.jobs.show_message)
+        self.side_views = CanvasSideViews(viewer, self.native, self.jobs.show_message)
         self._rerun_timer = QTimer(self.native)
         self._rerun_timer.setSingleShot(True)
         self._rerun_timer.timeout.connect(self.deflicker)
@@ -339,7 +339,7 @@ class DeflickerWidget(ResultWidget):
             self._result_layers.remove("missing")
         self._bring_result_forward()
         self.comparison.show_brightness(trial.brightness)
-        self.side_views.follow(original, outcome.original, as_volume_data(trial.volume))
+        self.side_views.follow_layer(original, outcome.original, as_volume_data(trial.volume))
         self._mark_current_slice()
         self.jobs.show_message(message)
         self._update_buttons()

@@ -7,7 +7,7 @@ import numpy as np
 from napari.layers import Image, Points
 from napari.utils import Colormap
 
-from ...pinholes import Alignment, Fill
+from ...pinholes import Editor, Fill
 from ..layers import LayerData, WidgetLayers
 
 SCANS = "scans"
@@ -15,13 +15,22 @@ ALIGNED = "aligned"
 OVERLAY = "overlay"
 VIEWS = (SCANS, ALIGNED, OVERLAY)
 
+QUESTIONED = "questioned"
+MARK_COLOURS = {
+    "seed": "#0072b2",
+    "found": "#009e73",
+    "manual": "#cc79a7",
+    "rejected": "#d55e00",
+    QUESTIONED: "#f0e442",
+}
+FILL_COLOUR = "#f0e442"
+RING_DIAMETER_IN_RADII = 5.0
+
 _VIEW_OF_ROLE = {"points": SCANS, "fill": SCANS, ALIGNED: ALIGNED, OVERLAY: OVERLAY}
-_MARK_COLOURS = {"seed": "#0072b2", "found": "#009e73", "manual": "#cc79a7", "rejected": "#d55e00"}
 _NAME_COLOUR = "#0072b2"
 _FILL_COLORMAP = Colormap([(0, 0, 0, 0), (0.94, 0.89, 0.26, 0.6)], name="emgrad fill")
 _RING_WIDTH = 0.15  # As a share of the ring's diameter.
-_RING_DIAMETER_IN_RADII = 3.5
-_NAME_OFFSET_IN_RADII = 3.2
+_NAME_OFFSET_IN_RADII = 4.5
 
 
 class ResultLayer(NamedTuple):
@@ -36,7 +45,19 @@ class _PointOwner(NamedTuple):
 
     section: int
     name: str | None
-    """None for a point that has only just been clicked."""
+    """None for a point that has only just been clicked, or whose click is questioned."""
+
+
+class _Ring(NamedTuple):
+    """How one point is drawn."""
+
+    z: int
+    y: float
+    x: float
+    label: str
+    status: str
+    radius: float
+    """Of its hole."""
 
 
 class PinholeLayers:
@@ -62,6 +83,7 @@ class PinholeLayers:
         self._layers = WidgetLayers(viewer)
         self._owners: list[_PointOwner] = []
         self._redrawing = False
+        self._view = SCANS
 
     @property
     def points(self) -> Points:
@@ -79,45 +101,54 @@ class PinholeLayers:
     def aligned(self) -> Image | None:
         return self._layers.get(ALIGNED)
 
-    def show_marks(self, alignment: Alignment) -> None:
-        """Replace the points by the alignment's marks."""
-        owners = []
-        marks = []
-        coordinates = []
-        for z, section in enumerate(alignment.sections):
-            for name, mark in section.marks.items():
-                if mark.place:
-                    owners.append(_PointOwner(z, name))
-                    marks.append(mark)
-                    coordinates.append((z, *mark.place))
+    def show_marks(self, editor: Editor) -> None:
+        """Replace the points by the alignment's marks, and the clicks that are questioned."""
+        alignment = editor.alignment
+        rings = [
+            _Ring(z, *mark.place, name, mark.status, mark.radius)
+            for z, section in enumerate(alignment.sections)
+            for name, mark in section.marks.items()
+            if mark.place
+        ]
+        owners = [_PointOwner(ring.z, ring.label) for ring in rings]
+        radius = alignment.radius if alignment.seeds else 1
+        for question in editor.questions:
+            rings.append(
+                _Ring(question.z, *question.place, f"{question.name}?", QUESTIONED, radius)
+            )
+            owners.append(_PointOwner(question.z, None))
 
         points = self.points
         self._redrawing = True
         try:
             points.selected_data = set()
-            points.data = np.array(coordinates).reshape(-1, 3)
+            points.data = np.array([(ring.z, ring.y, ring.x) for ring in rings]).reshape(-1, 3)
             points.features = {
-                "mark": [owner.name for owner in owners],
-                "status": [mark.status for mark in marks],
+                "mark": [ring.label for ring in rings],
+                "status": [ring.status for ring in rings],
             }
-            if marks:
-                _draw_as_rings(points, marks, alignment.radius)
+            if rings:
+                _draw_as_rings(points, rings, radius)
             self._owners = owners
         finally:
             self._redrawing = False
 
-    def show_fill(self, z: int, fill: Fill) -> None:
-        """Show the area that a click in a section was taken to mean."""
+    def show_fill(self, last_fill: tuple[int, Fill] | None) -> None:
+        """Show the area that the last click was taken to mean, in its section, or else none."""
+        z, fill = last_fill or (0, Fill())
+        layer = self._layers.get("fill")
         if fill.mask is None:
+            if layer is not None:
+                layer.data = np.zeros_like(layer.data)
             return
         mask = fill.mask[None].astype(np.uint8)
-        layer = self._layers.get("fill")
         if layer is None:
             layer = Image(
                 mask,
                 name="filled area",
                 colormap=_FILL_COLORMAP,
                 contrast_limits=(0, 1),
+                visible=self._view == SCANS,
                 **self._scale_of_scans(),
             )
             self._layers.add("fill", layer)
@@ -143,9 +174,22 @@ class PinholeLayers:
         if self._layers.get(view) is None:
             view = SCANS
         for role, view_of_role in _VIEW_OF_ROLE.items():
-            if (layer := self._layers.get(role)) is not None:
-                layer.visible = view == view_of_role
+            layer = self._layers.get(role)
+            is_shown = view == view_of_role
+            # A layer that is hidden twice forgets its tool.
+            if layer is not None and layer.visible != is_shown:
+                layer.visible = is_shown
         self.scans.visible = view == SCANS
+        if view == SCANS and self._view != SCANS:
+            self._take_clicks()
+        self._view = view
+
+    def _take_clicks(self) -> None:
+        """Send clicks to the marks, whichever layer or tool was chosen in another view."""
+        points = self.points
+        self._viewer.layers.selection.active = points
+        if points.mode != "select":
+            points.mode = "add"
 
     def remove(self) -> None:
         """Remove all layers but the scans."""
@@ -193,12 +237,12 @@ class PinholeLayers:
                 self._on_point(section, float(y), float(x), name)
 
 
-def _draw_as_rings(points: Points, marks: list[Any], usual_radius: float) -> None:
+def _draw_as_rings(points: Points, rings: list[_Ring], usual_radius: float) -> None:
     """Ring each hole in the colour of its mark's status, with the mark's name above."""
-    points.size = [_RING_DIAMETER_IN_RADII * mark.radius for mark in marks]
+    points.size = [RING_DIAMETER_IN_RADII * ring.radius for ring in rings]
     points.face_color = "transparent"
     points.border_width = _RING_WIDTH
-    points.border_color = [_MARK_COLOURS[mark.status] for mark in marks]
+    points.border_color = [MARK_COLOURS[ring.status] for ring in rings]
     points.text = {
         "string": "mark",
         "color": _NAME_COLOUR,

@@ -1,4 +1,4 @@
-"""The job of the pin-hole widget, and the texts that describe its result."""
+"""The job of the pin-hole widget, and the command that repeats it."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -19,13 +19,15 @@ class RoundResult(NamedTuple):
     """Why edits were refused."""
     layers: dict[str, ResultLayer]
     """By view. It is empty until sections have been aligned."""
+    residuals: list[float | None]
+    statuses: list[str]
 
 
 def run_round(editor: Editor, progress: Progress) -> RoundResult:
     """Make the edits that are waiting, track if need be, and open the aligned volume."""
     outcome = editor.work(progress)
     if outcome.tiles is None:
-        return RoundResult(outcome.problems, {})
+        return RoundResult(outcome.problems, {}, [], [])
     aligned = open_data(outcome.tiles, notifications())
     planes = [
         z - aligned.origin[0]
@@ -39,7 +41,11 @@ def run_round(editor: Editor, progress: Progress) -> RoundResult:
         ALIGNED: ResultLayer(layer_data(aligned), aligned.origin),
         OVERLAY: ResultLayer(layer_data(overlay_data(aligned, partners)), aligned.origin),
     }
-    return RoundResult(outcome.problems, layers)
+    alignment = editor.alignment
+    sections = range(len(alignment.sections))
+    residuals = [alignment.residual(z) for z in sections]
+    statuses = [alignment.status(z) for z in sections]
+    return RoundResult(outcome.problems, layers, residuals, statuses)
 
 
 def align_command(alignment: Alignment) -> str:
@@ -51,22 +57,3 @@ def align_command(alignment: Alignment) -> str:
         model=alignment.model,
         one_piece=alignment.one_piece,
     )
-
-
-def summarize(alignment: Alignment, flagged_count: int) -> str:
-    """Say how much of a tracked alignment is still to be looked at."""
-    section_count = len(alignment.paths)
-    sentences = [f"{flagged_count} of {section_count} sections need a look."]
-    waiting = sum(alignment.status(z) == "waiting" for z in range(section_count))
-    if waiting:
-        sentences.append(f"{waiting} are not tracked yet.")
-    if alignment.piece_count > 1:
-        sentences.append(f"The tissue is in {alignment.piece_count} pieces.")
-    return " ".join(sentences)
-
-
-def describe_section(alignment: Alignment, z: int) -> str:
-    """Give a section's file name and status, and the reason for that status if there is one."""
-    status, reason = alignment.verdict(z)
-    text = f"{alignment.paths[z].name}: {status}"
-    return f"{text}, {reason}" if reason else text

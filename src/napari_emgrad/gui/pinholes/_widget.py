@@ -1,55 +1,31 @@
 """The Pin-hole alignment dock widget."""
 
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
-from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, PushButton, RadioButtons
 from napari.layers import Image
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QFileDialog
 
-from ..._defaults import ALIGN_HELP, MODELS
 from ...formats import SCANS_FORMAT, is_slice, scans_data
 from ...jobs import Progress
-from ...pinholes import (
-    STATE_NAME,
-    STATUS_COLOURS,
-    Alignment,
-    Editor,
-    open_alignment,
-    saved_scans,
-)
+from ...pinholes import STATE_NAME, Alignment, Editor, open_alignment, saved_scans
 from ...volume import Volume
-from ..common import (
-    JobPanel,
-    LayerBox,
-    Row,
-    RowsView,
-    add_shortcut,
-    ask_for_output,
-    command_line,
-    export_volume,
-    form,
-    plain_label,
-    row,
-)
+from ..common import ask_for_output, command_line, export_volume
 from ..layers import LayerData, layer_data, make_removal_safe, opened_data
-from ._layers import SCANS, VIEWS, PinholeLayers
-from ._round import RoundResult, align_command, describe_section, run_round, summarize
+from ._controls import NAMED_HOLE, NEAREST_HOLE, PinholeControls
+from ._layers import SCANS, PinholeLayers
+from ._report import Report
+from ._round import RoundResult, align_command, run_round
+from ._texts import key_to_view
 
 _REDRAW_MILLISECONDS = 1000
-_NEAREST_HOLE = "nearest"
-_NAMED_HOLE = "hole "  # Goes before a hole's name, since that may be "nearest" too.
-_NO_SCANS = "Open a folder of scans, or try File > Open Sample."
-_FIRST_STEP = "Go to a good section, click near each pin hole, and press Track."
 
 
-class PinholeWidget(Container):
+class PinholeWidget(PinholeControls):
     """Lets the user mark the pin holes of one section, and check how the others are aligned.
 
     Each click or change is queued in an `Editor`. A *round* is the job that works off that queue.
@@ -57,70 +33,17 @@ class PinholeWidget(Container):
     """
 
     def __init__(self, viewer: "napari.viewer.Viewer") -> None:
-        self._viewer = viewer
         self.editor: Editor | None = None
         self.layers: PinholeLayers | None = None
-        self._flagged: list[int] = []
         self._work_folders: dict[Path, Path] = {}
         """For a folder of scans, where its work is saved if not in the usual place."""
-
-        self._make_controls()
-        super().__init__(labels=False)
-        above_table = [
-            self.open_button,
-            form(self.layer, self.folder, self.model, self.hole),
-            row(self.snapping, self.one_piece),
-            row(self.track_button, self.export_button),
-            self.jobs,
-            self.view,
-            self.summary,
-        ]
-        below_table = [
-            row(self.previous_button, self.next_button, self.accept_button),
-            row(self.excluded, self.face_down),
-            self.verdict,
-        ]
-        self.extend([*above_table, *below_table])
-        self.native.layout().insertWidget(len(above_table), self.table, 1)
+        self._asked: Any = None
+        """The question that the dock shows."""
+        super().__init__(viewer, self._layer_choices, lambda index: self.report.row_at(index))
+        self.report = Report(viewer, self)
         self._connect()
+        self._show_view()
         self._load_chosen_layer()
-
-    def _make_controls(self) -> None:
-        self.open_button = PushButton(
-            text="Open scans…", tooltip="A folder of scans, or one with saved work."
-        )
-        self.layer = LayerBox(
-            label="Scans", choices=self._layer_choices, tooltip="The series to align."
-        )
-        self.folder = FileEdit(
-            label="Save in",
-            mode=FileDialogMode.EXISTING_DIRECTORY,
-            tooltip="Work is saved as it happens.",
-        )
-        self.model = ComboBox(label="Model", choices=MODELS, tooltip=ALIGN_HELP["model"])
-        self.hole = ComboBox(
-            label="A click is",
-            choices=self._hole_choices,
-            tooltip="Which hole a new point stands for.",
-        )
-        self.snapping = CheckBox(
-            text="Snap to holes", value=True, tooltip="Off, a point stays exactly where it is put."
-        )
-        self.one_piece = CheckBox(text="One piece", tooltip=ALIGN_HELP["one_piece"])
-        self.track_button = PushButton(text="Track", tooltip="Find the holes in all sections.")
-        self.export_button = PushButton(text="Export…", tooltip="Write the aligned volume.")
-        self.jobs = JobPanel()
-        self.view = RadioButtons(choices=VIEWS, orientation="horizontal")
-        self.view.value = SCANS
-        self.view.tooltip = "The overlay shows a section in green and the one before in magenta."
-        self.summary = plain_label()
-        self.table = RowsView({"Section": 10, "Status": 10, "Reason": 12}, self._row_at)
-        self.previous_button = PushButton(text="Back", tooltip="The last section to look at.")
-        self.next_button = PushButton(text="Next", tooltip="The next section to look at.")
-        self.accept_button = PushButton(text="Accept", tooltip="This section lies right.")
-        self.excluded = CheckBox(text="Exclude", tooltip="Leave this section blank.")
-        self.face_down = CheckBox(text="Face down", tooltip="Mirrored against the first clicked.")
-        self.verdict = plain_label()
 
     def _connect(self) -> None:
         self.open_button.clicked.connect(self._ask_and_open)
@@ -133,27 +56,21 @@ class PinholeWidget(Container):
         self.export_button.clicked.connect(self._ask_and_export)
         self.jobs.cancel_button.clicked.connect(self._start_round)  # It shows what has been found.
         self.view.changed.connect(self._show_view)
-        self.previous_button.clicked.connect(self._go_to_previous)
-        self.next_button.clicked.connect(self._go_to_next)
-        self.accept_button.clicked.connect(self._accept)
+        self.close_ups.clicked.connect(self._place_mark)
+        self.stepper.accept_button.clicked.connect(self._accept)
         self.excluded.changed.connect(self._exclude)
-        self.face_down.changed.connect(lambda: self._edit(Alignment.turn_over))
-        self.table.chosen.connect(lambda index: self._go_to(self._flagged[index]))
-        self._viewer.dims.events.point.connect(self._show_section)
-        add_shortcut(self.previous_button, ",", self.native)
-        add_shortcut(self.next_button, ".", self.native)
-        add_shortcut(self.accept_button, "Y", self.native)
+        self.face_down.changed.connect(self._turn_over)
+        self.keep_button.clicked.connect(lambda: self._answer(is_meant=True))
+        self.drop_button.clicked.connect(lambda: self._answer(is_meant=False))
+        self.undo_button.clicked.connect(lambda: self._queue(Editor.undo))
+        self.redo_button.clicked.connect(lambda: self._queue(Editor.redo))
+        self._viewer.layers.events.inserted.connect(self._choose_if_sample, position="last")
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._show_tracking_so_far)
         self._timer.start(_REDRAW_MILLISECONDS)
 
     def _layer_choices(self, _: Any) -> list[tuple[str, Image]]:
         return [(layer.name, layer) for layer in self._viewer.layers if len(_scan_files(layer)) > 1]
-
-    def _hole_choices(self, _: Any) -> list[tuple[str, str]]:
-        names = self.editor.alignment.seeds if self.editor else ()
-        named = [(f"hole {name}", _NAMED_HOLE + name) for name in names]
-        return [("the nearest hole", _NEAREST_HOLE), *named]
 
     # Choosing the scans
 
@@ -179,6 +96,12 @@ class PinholeWidget(Container):
         if folder := QFileDialog.getExistingDirectory(self.native, "Scans, or saved work"):
             self.open(Path(folder))
 
+    def _choose_if_sample(self, event: Any) -> None:
+        """Turn to the sample when it is opened, even if other scans were chosen."""
+        layer = event.value
+        if layer.source.sample and layer.source.sample[1] == "scans_with_pin_holes":
+            self.layer.choose_new(layer)
+
     def _on_folder_chosen(self) -> None:
         paths = _scan_files(self.layer.value)
         folder = Path(str(self.folder.value)).absolute()
@@ -194,7 +117,9 @@ class PinholeWidget(Container):
             QTimer.singleShot(0, partial(PinholeLayers.remove, self.layers))
         self.editor = None
         self.layers = None
+        self.stepper.stack = None
         self._show_alignment()
+        self.tabs.setCurrentWidget(self.set_up_tab)
 
         layer = self.layer.value
         paths = _scan_files(layer)
@@ -206,12 +131,16 @@ class PinholeWidget(Container):
         self.jobs.start(lambda _: open_alignment(paths, folder), partial(self._begin, layer))
 
     def _begin(self, scans: Image, alignment: Alignment) -> None:
-        # Set while there is no editor, so that they do not count as edits.
-        self.model.value = alignment.model
-        self.one_piece.value = alignment.one_piece
         self.editor = Editor(alignment)
+        self.stepper.stack = scans
         self.layers = PinholeLayers(self._viewer, scans, self._place_mark, self._remove_mark)
+        self._show_options(alignment)
         self._show_alignment()
+        self._viewer.reset_view()  # The dock has taken a part of the canvas.
+        if alignment.seed is not None:
+            self.stepper.go_to(alignment.seed)
+        if alignment.piece_count:
+            self.tabs.setCurrentWidget(self.correct_tab)
         if alignment.piece_count or alignment.notes:
             self._start_round()
 
@@ -221,37 +150,53 @@ class PinholeWidget(Container):
         """Start finding the marked holes in all sections."""
         if self.editor is not None:
             self.editor.wants_tracking = True
+            self.tabs.setCurrentWidget(self.correct_tab)
             self._start_round()
 
     def _place_mark(self, z: int, y: float, x: float, name: str | None) -> None:
         if self.editor is None or not 0 <= z < len(self.editor.alignment.paths):
             return
-        if not name and self.hole.value != _NEAREST_HOLE:
-            name = self.hole.value.removeprefix(_NAMED_HOLE)
+        if not name and self.hole.value != NEAREST_HOLE:
+            name = self.hole.value.removeprefix(NAMED_HOLE)
         self.editor.click(z, y, x, name, self.snapping.value)
         self._start_round()
 
     def _remove_mark(self, z: int, name: str) -> None:
-        self._edit(lambda alignment, _: alignment.remove(z, name))
+        self._edit(f"taking hole {name} off", partial(Alignment.remove, name=name), z)
 
     def _exclude(self, excluded: bool) -> None:
-        self._edit(lambda alignment, z: alignment.exclude(z, excluded))
+        verb = "excluding" if excluded else "bringing back"
+        self._edit(verb, partial(Alignment.exclude, excluded=excluded))
+
+    def _turn_over(self) -> None:
+        self._edit("turning over", Alignment.turn_over)
 
     def _accept(self) -> None:
-        self._edit(Alignment.accept)
-        self._go_to_next()
+        self._edit("accepting", Alignment.accept)
+        self.stepper.go_to_next()
 
     def _configure(self) -> None:
-        model = self.model.value
-        one_piece = self.one_piece.value
-        self._edit(
-            lambda alignment, _: alignment.configure(model, one_piece, alignment.search_radius)
-        )
-
-    def _edit(self, edit: Callable[[Alignment, int], None]) -> None:
-        """Queue an edit, which is called with the alignment and the section that is in view."""
         if self.editor is not None:
-            self.editor.change(partial(edit, self.editor.alignment, self._section_in_view()))
+            alignment = self.editor.alignment
+            options = (self.model.value, self.one_piece.value, alignment.search_radius)
+            self.editor.change(partial(alignment.configure, *options), "the change of options")
+            self._start_round()
+
+    def _edit(
+        self, verb: str, edit: Callable[[Alignment, int], None], z: int | None = None
+    ) -> None:
+        """Queue an edit of section `z`, or else of the one in view."""
+        if self.editor is not None:
+            z = self.stepper.section_in_view() if z is None else z
+            self.editor.change(partial(edit, self.editor.alignment, z), f"{verb} section {z}", z)
+            self._start_round()
+
+    def _answer(self, is_meant: bool) -> None:
+        self._queue(partial(Editor.answer, question=self._asked, is_meant=is_meant))
+
+    def _queue(self, request: Callable[[Editor], None]) -> None:
+        if self.editor is not None:
+            request(self.editor)
             self._start_round()
 
     def _start_round(self) -> None:
@@ -259,6 +204,7 @@ class PinholeWidget(Container):
         editor = self.editor
         if editor is not None and not self.jobs.busy:
             self.jobs.start(partial(run_round, editor), partial(self._finish_round, editor))
+        self._enable_undo()
 
     def _finish_round(self, editor: Editor, result: RoundResult) -> None:
         if editor is not self.editor or self.layers is None:
@@ -266,79 +212,67 @@ class PinholeWidget(Container):
         self.layers.show_results(result.layers)
         self._show_view()
         self._show_alignment()
+        self.report.show_result(result, self.layers.aligned)
         self.jobs.show_command(align_command(editor.alignment))
         if editor.edits or editor.wants_tracking:
             self._start_round()
-        if result.problems:
-            self.jobs.show_message("\n".join(result.problems))
+        if lines := self._follow_news(editor) + result.problems:
+            self.jobs.show_message("\n".join(lines))
 
     # Showing
+
+    def _follow_news(self, editor: Editor) -> list[str]:
+        """Show where the last undoing or redoing took place, and return what to say of it."""
+        latest = None
+        while editor.news:
+            latest = editor.news.popleft()
+        if latest is None:
+            return []
+        if not editor.edits:
+            self._show_options(editor.alignment)
+        if latest.z is not None:
+            self.stepper.go_to(latest.z)
+        return [latest.description]
+
+    def _show_options(self, alignment: Alignment) -> None:
+        with self.model.changed.blocked(), self.one_piece.changed.blocked():
+            self.model.value = alignment.model
+            self.one_piece.value = alignment.one_piece
 
     def _show_tracking_so_far(self) -> None:
         if self.jobs.busy and self.editor is not None and not self.editor.edits:
             self._show_alignment()
+            self._follow_news(self.editor)
 
     def _show_view(self) -> None:
+        has_result = self.layers is not None and self.layers.aligned is not None
+        self.key.value = key_to_view(self.view.value if has_result else SCANS)
         if self.layers is not None:
             self.layers.show_view(self.view.value)
 
     def _show_alignment(self) -> None:
-        alignment = self.editor.alignment if self.editor else None
-        self._flagged = alignment.needing_attention() if alignment else []
-        self.table.show_rows(len(self._flagged))
-        self.hole.reset_choices()
-        self.track_button.enabled = bool(alignment and alignment.seeds)
+        editor = self.editor
+        self.report.show_alignment(editor.alignment if editor else None)
+        self.track_button.enabled = bool(editor and editor.alignment.seeds)
         self.export_button.enabled = bool(self.layers and self.layers.aligned is not None)
-        self.summary.value = _FIRST_STEP if alignment else _NO_SCANS
-        if self.editor is None or self.layers is None or alignment is None:
-            self.verdict.value = ""
-            return
-        if not self.layers.dragging:
-            self.layers.show_marks(alignment)
-        if self.editor.last_fill is not None:
-            self.layers.show_fill(*self.editor.last_fill)
-        if alignment.piece_count:
-            self.summary.value = summarize(alignment, len(self._flagged))
-        self._show_section()
+        self._enable_undo()
+        self._show_question()
+        if editor is not None and self.layers is not None:
+            if not self.layers.dragging:
+                self.layers.show_marks(editor)
+            self.layers.show_fill(editor.last_fill)
 
-    def _show_section(self) -> None:
-        if self.editor is None or self.layers is None or self._viewer.dims.ndim < 3:
-            return
-        alignment = self.editor.alignment
-        z = self._section_in_view()
-        self.verdict.value = describe_section(alignment, z)
-        with self.excluded.changed.blocked(), self.face_down.changed.blocked():
-            self.excluded.value = alignment.sections[z].excluded
-            self.face_down.value = alignment.is_face_down(z)
-        self.table.select_silently(self._flagged.index(z) if z in self._flagged else None)
+    def _enable_undo(self) -> None:
+        """Allow both during a round, since the change that they are for may be under way."""
+        editor = self.editor
+        self.undo_button.enabled = bool(editor and (editor.can_undo or self.jobs.busy))
+        self.redo_button.enabled = bool(editor and (editor.can_redo or self.jobs.busy))
 
-    def _row_at(self, index: int) -> Row:
-        assert self.editor is not None
-        z = self._flagged[index]
-        status, reason = self.editor.alignment.verdict(z)
-        return Row((str(z), status, reason), STATUS_COLOURS[status])
-
-    # Moving between sections
-
-    def _section_in_view(self) -> int:
-        assert self.layers is not None
-        scans = self.layers.scans
-        z = round(scans.world_to_data(self._viewer.dims.point)[0])
-        return min(max(z, 0), scans.data[0].shape[0] - 1)
-
-    def _go_to_next(self) -> None:
-        if self._flagged:
-            index = bisect_right(self._flagged, self._section_in_view())
-            self._go_to(self._flagged[index % len(self._flagged)])
-
-    def _go_to_previous(self) -> None:
-        if self._flagged:
-            index = bisect_left(self._flagged, self._section_in_view()) - 1
-            self._go_to(self._flagged[index % len(self._flagged)])
-
-    def _go_to(self, z: int) -> None:
-        assert self.layers is not None
-        self._viewer.dims.set_point(-3, self.layers.scans.data_to_world((z, 0, 0))[0])
+    def _show_question(self) -> None:
+        questions = self.editor.questions if self.editor else ()
+        self._asked = questions[-1] if questions else None
+        self.question.value = self._asked.text if self._asked else ""
+        self.question_box.visible = bool(questions)
 
     # Exporting
 
@@ -355,7 +289,7 @@ class PinholeWidget(Container):
         """Take up the edits that were made during the export, and return a closing remark."""
         if self.editor is not None and self.editor.edits:
             self._start_round()
-        return f"{len(self._flagged)} sections in it still need a look." if self._flagged else ""
+        return f"{len(self.flagged)} sections in it still need a look." if self.flagged else ""
 
 
 def _scan_files(layer: Any) -> list[Path]:

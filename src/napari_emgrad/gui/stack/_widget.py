@@ -1,6 +1,5 @@
 """The Section alignment dock widget."""
 
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -33,7 +32,7 @@ from ..common import (
     LayerBox,
     Row,
     RowsView,
-    add_shortcut,
+    Stepper,
     ask_for_output,
     command_line,
     confirm,
@@ -84,7 +83,7 @@ class StackWidget(Container):
         self._review = Container(
             widgets=[
                 form(self.view),
-                row(self.previous_button, self.next_button, self.accept_button),
+                self.stepper,
                 row(self.excluded, self.link_button, self.undo_button),
             ],
             labels=False,
@@ -116,11 +115,7 @@ class StackWidget(Container):
         self.summary = plain_label()
         self.table = RowsView({"Section": 9, "Confidence": 11, "Finding": 12}, self._row_at)
         self.view = ComboBox(label="View", choices=VIEWS, value=ALIGNED, tooltip=_VIEW_HELP)
-        self.previous_button = PushButton(text="Back", tooltip="The previous doubtful link.")
-        self.next_button = PushButton(
-            text="Next", tooltip="The next doubtful link, or else the next row."
-        )
-        self.accept_button = PushButton(text="Accept", tooltip="This section lies right.")
+        self.stepper = Stepper(self._viewer, lambda: self._doubtful() or self._listed)
         self.excluded = CheckBox(text="Exclude", tooltip="Leave this section out, and bridge it.")
         self.link_button = PushButton(
             text="Set by hand",
@@ -137,17 +132,13 @@ class StackWidget(Container):
         self.export_button.clicked.connect(self._ask_and_export)
         self.jobs.busy_changed.connect(self._enable_controls)
         self.view.changed.connect(self._show_view)
-        self.previous_button.clicked.connect(self._go_to_previous)
-        self.next_button.clicked.connect(self._go_to_next)
-        self.accept_button.clicked.connect(self._accept)
+        self.stepper.accept_button.clicked.connect(self._accept)
         self.excluded.changed.connect(self._exclude)
         self.link_button.clicked.connect(self._set_link)
         self.undo_button.clicked.connect(self._undo)
-        self.table.chosen.connect(lambda index: self._go_to(self._listed[index]))
+        self.table.chosen.connect(lambda index: self.stepper.go_to(self._listed[index]))
         self._viewer.dims.events.point.connect(self._show_section)
-        add_shortcut(self.previous_button, ",", self.native)
-        add_shortcut(self.next_button, ".", self.native)
-        add_shortcut(self.accept_button, "Y", self.native)
+        self.stepper.add_keys(self.native)
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._flicker)
         self._timer.start(_FLICKER_MILLISECONDS)
@@ -169,6 +160,7 @@ class StackWidget(Container):
             QTimer.singleShot(0, partial(StackLayers.remove, self.layers))
         self.outcome = None
         self.layers = None
+        self.stepper.stack = self.layer.value
         if (layer := self.layer.value) is not None:
             self.folder.value = _usual_folder(layer)
         self._show_outcome()
@@ -231,15 +223,16 @@ class StackWidget(Container):
         self.jobs.show_command(command_line("align-stack", data, outcome.folder, **options))
         if self._doubtful():
             self.view.value = OVERLAY
-            self._go_to(self._doubtful()[0])
+            self.stepper.go_to(self._doubtful()[0])
 
     # Correcting
 
     def _accept(self) -> None:
-        self._edit(partial(with_link_accepted, z=self._section_in_view()), then=self._go_to_next)
+        z = self.stepper.section_in_view()
+        self._edit(partial(with_link_accepted, z=z), then=self.stepper.go_to_next)
 
     def _exclude(self, is_excluded: bool) -> None:
-        z = self._section_in_view()
+        z = self.stepper.section_in_view()
         self._edit(partial(with_section_excluded, z=z, is_excluded=is_excluded))
 
     def _set_link(self) -> None:
@@ -247,7 +240,7 @@ class StackWidget(Container):
             self.view.value = PAIRS
             return
         assert self.layers is not None
-        z = self._section_in_view()
+        z = self.stepper.section_in_view()
         in_partner, in_section = self.layers.marks(z)
         edit = partial(with_link_set, z=z, in_partner=in_partner, in_section=in_section)
         self._edit(edit, then=lambda: setattr(self.view, "value", OVERLAY))
@@ -325,7 +318,7 @@ class StackWidget(Container):
         if self.outcome is None or self.layers is None or self._viewer.dims.ndim < 3:
             self.verdict.value = ""
             return
-        z = self._section_in_view()
+        z = self.stepper.section_in_view()
         report = self.outcome.rows[z]
         self.verdict.value = describe_section(report)
         if self.view.value == PAIRS:
@@ -343,29 +336,9 @@ class StackWidget(Container):
         cells = (str(report.section), f"{report.confidence:.2f}", ", ".join(report.findings))
         return Row(cells, _DOUBTFUL_COLOUR if report.needs_a_look else _NOTED_COLOUR)
 
-    # Moving between sections
-
     def _doubtful(self) -> list[int]:
         rows = self.outcome.rows if self.outcome else []
         return [each.section for each in rows if each.needs_a_look]
-
-    def _section_in_view(self) -> int:
-        assert self.layers is not None
-        assert self.outcome is not None
-        z = round(self.layers.original.world_to_data(self._viewer.dims.point)[0])
-        return min(max(z, 0), len(self.outcome.rows) - 1)
-
-    def _go_to_next(self) -> None:
-        if stops := self._doubtful() or self._listed:
-            self._go_to(stops[bisect_right(stops, self._section_in_view()) % len(stops)])
-
-    def _go_to_previous(self) -> None:
-        if stops := self._doubtful() or self._listed:
-            self._go_to(stops[bisect_left(stops, self._section_in_view()) - 1])
-
-    def _go_to(self, z: int) -> None:
-        assert self.layers is not None
-        self._viewer.dims.set_point(-3, self.layers.original.data_to_world((z, 0, 0))[0])
 
     # Exporting
 
