@@ -16,7 +16,7 @@ from napari.qt import get_qapp
 from PIL import Image
 
 import napari_emgrad as eg
-from napari_emgrad.simulate import Slides, neuropil_data, simulate_raw_acquisition
+from napari_emgrad.simulate import neuropil_data, simulate_raw_acquisition
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 PLUGIN = "napari-emgrad"
@@ -88,16 +88,13 @@ def denoise(viewer):
 
 
 def align(viewer):
-    slides = Slides().save(Path("scans"))
-    viewer.open("scans", plugin=PLUGIN)
-    widget, middle = dock(viewer, "Pin-hole alignment"), len(slides) // 2
-    wait(lambda: not widget.jobs.busy)
-    viewer.dims.set_point(0, middle)
-    for pin in slides[middle].pins:
-        widget.layers.points.add([middle, *pin])
+    viewer.open_sample(PLUGIN, "scans_with_pin_holes")
+    widget = dock(viewer, "Pin-hole alignment")
     wait(lambda: not widget.jobs.busy)
     press(widget.track_button, widget.jobs)
-    widget.folder.line_edit.value = "scans-aligned"
+    widget.stepper.go_to_next()
+    wait(lambda: not widget.close_ups.busy)
+    widget.jobs.show_command("emgrad align scans scans-aligned --model rigid")
     return widget.jobs
 
 

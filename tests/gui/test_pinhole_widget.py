@@ -4,7 +4,8 @@ import threading
 
 import numpy as np
 import pytest
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtWidgets import QOpenGLWidget
 
 import napari_emgrad as eg
 from napari_emgrad.gui.pinholes import _widget as _pinhole_widget
@@ -133,11 +134,103 @@ def test_tracking_runs_behind_the_window_and_takes_clicks_and_cancel(
     widget.face_down.value = not before
     settle(widget)
     marks = marks_of(out)
-    assert marks[slides[4].name, 1]["reason"] == "it was taken off"
+    assert marks[slides[4].name, 1]["status"] == "rejected"
     assert marks[slides[5].name, 1]["face_down"] == ("no" if before else "yes")
 
 
-def test_the_sample_opens_with_its_widget(viewer, dock, settle):
+def click_on_canvas(viewer, widget, qtbot, y, x):
+    canvas, camera = widget.native.window().findChild(QOpenGLWidget), viewer.scene.camera
+    down, right = np.subtract((y, x), camera.center[1:]) * camera.zoom
+    point = QPoint(round(canvas.width() / 2 + right), round(canvas.height() / 2 + down))
+    qtbot.mouseClick(canvas, Qt.MouseButton.LeftButton, pos=point)
+
+
+def test_correcting_with_the_mouse_and_the_keys(activate, viewer, widget, slides, settle, qtbot):
+    window, alignment = widget.native.window(), widget.editor.alignment
+    window.resize(1440, 860)
+    widget.track_button.native.click()
+    settle(widget)
+    size = window.size()
+    viewer.reset_view()
+    viewer.dims.set_point(0, 1)
+    assert "Hole 1 was not found. Click it, or press Y" in widget.verdict.value
+    assert widget.report.row_at(0).cells == ("1", "partial", "hole 1")
+
+    # The close-ups show the same place in the block, the same way up.
+    qtbot.waitUntil(lambda: not widget.close_ups.busy)
+    pictures = widget.close_ups.pictures
+    assert [picture.close_up.z for picture in pictures] == [2, 1]
+    corners = [
+        np.linalg.solve(slides[z].matrices[0], (*picture.to_scan[:, 2], 1))
+        for z, picture in zip((2, 1), pictures, strict=True)
+    ]
+    assert abs(corners[0] - corners[1]).max() < 3
+    hole, closed = (picture.image.pixelColor(128, 128).green() for picture in pictures)
+    assert hole > closed + 20
+
+    for view in ("aligned", "overlay"):
+        widget.view.value = view
+    assert "the one before" in widget.key.value.replace("&nbsp;", " ")
+    viewer.layers.selection.active = widget.layers.aligned
+    widget.view.value = "scans"
+    widget.snapping.value = False
+    tracked = list(alignment.sections)
+    click_on_canvas(viewer, widget, qtbot, *(slides[1].pins[0] + (0, 40)))
+    settle(widget)
+    assert "px from where hole 1 should be" in widget.question.value
+    assert "questioned" in widget.layers.points.features["status"].tolist()
+    assert alignment.sections == tracked
+    assert widget.native.minimumSizeHint().height() <= 600
+    qtbot.mouseClick(widget.keep_button.native, Qt.MouseButton.LeftButton)
+    settle(widget)
+    assert list(alignment.sections[1].clicked) == ["1"]
+    assert not widget.question_box.visible
+
+    viewer.dims.set_point(0, 6)
+    activate(window)
+    qtbot.keyClick(window.windowHandle(), Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier)
+    settle(widget)
+    assert (alignment.sections, viewer.dims.point[0]) == (tracked, 1)
+    assert widget.jobs.message.value == "Undid the click on hole 1 in section 1."
+
+    qtbot.waitUntil(lambda: not widget.close_ups.busy)
+    middle = widget.close_ups.panels()[1].center().toPoint()
+    qtbot.mouseClick(widget.close_ups, Qt.MouseButton.LeftButton, pos=middle)
+    settle(widget)
+    assert abs(alignment.sections[1].clicked["1"].place - slides[1].pins[0]).max() < 2
+
+    # In the side view, the pin is a pale line, but for the sections in which its hole has closed.
+    assert not widget.plot.images
+    widget.tabs.setCurrentWidget(widget.check_tab)
+    qtbot.waitUntil(lambda: bool(widget.plot.images), timeout=60_000)
+    x = round(widget.layers.aligned.world_to_data((3, *slides[3].pins[0]))[2])
+    greens = np.array([widget.plot.images[0].pixelColor(x, z).green() for z in range(7)])
+    assert set(np.argsort(greens)[:2]) == {1, 5}
+    assert [residual is None for residual in widget.plot.residuals] == [z == 5 for z in range(7)]
+    on_section_4 = QPoint(round(widget.plot.x_of(4)), widget.plot.height() - 30)
+    qtbot.mouseClick(widget.plot, Qt.MouseButton.LeftButton, pos=on_section_4)
+    assert viewer.dims.point[0] == 4
+    assert window.size() == size
+
+    # A Labels layer keeps the key for its painting.
+    labels = viewer.add_labels(np.zeros((7, 9, 9), np.uint8))
+    labels.paint((4, 4, 4), 1)
+    activate(window)
+    window.findChild(QOpenGLWidget).setFocus()
+    qtbot.keyClick(window.windowHandle(), Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier)
+    settle(widget)
+    assert (labels.data.any(), bool(alignment.sections[1].clicked)) == (False, True)
+
+
+def test_the_sample_opens_on_its_ringed_pins_even_beside_other_scans(
+    viewer, dock, slides, settle, tmp_path
+):
+    widget = dock("Pin-hole alignment")
+    (other,) = viewer.open(tmp_path / "scans", plugin="napari-emgrad")
+    settle(widget)
+    assert widget.layers.scans == other
     (layer,) = viewer.open_sample("napari-emgrad", "scans_with_pin_holes")
-    settle(widget := dock("Pin-hole alignment"))
-    assert (widget.layers.scans, layer.rgb) == (layer, True)
+    settle(widget)
+    assert (widget.layers.scans, layer.rgb, viewer.dims.point[0]) == (layer, True, 12)
+    assert widget.layers.points.features["status"].tolist() == ["seed", "seed"]
+    assert "press Track" in widget.summary.value

@@ -19,7 +19,7 @@ from ._records import Mark
 from ._store import save
 from ._tracker import track
 
-_FAR = 2  # radii. A hole further off does not even overlap the expected one.
+_FAR = 2.5  # radii. A hole further off is clear of the expected one, and outside its ring.
 _WHERE_IT_WAS = {"found": "was found", "rejected": "should be"}
 
 

@@ -17,7 +17,7 @@ _TICK_PIXELS = 8
 class StackPlot(QWidget):
     """Lays out side views and a plot, marks the slice in view, and tells which one is clicked.
 
-    A subclass sets `depth`, and gives the headings and the contents of the plot.
+    A subclass sets `slice_count`, and gives the headings and the contents of the plot.
     """
 
     slice_clicked = Signal(int)
@@ -25,7 +25,7 @@ class StackPlot(QWidget):
 
     def __init__(self, side_view_count: int, slice_word: str) -> None:
         super().__init__()
-        self.depth = 0
+        self.slice_count = 0
         """The number of slices in the plot. While it is 0, nothing is drawn."""
         self.cut: Cut | None = None
         self.images: list[QImage] = []
@@ -52,7 +52,7 @@ class StackPlot(QWidget):
         self.update()
 
     def clear(self) -> None:
-        self.depth = 0
+        self.slice_count = 0
         self.cut = None
         self.images = []
         self.update()
@@ -64,7 +64,7 @@ class StackPlot(QWidget):
 
     def x_of(self, z: int) -> float:
         """Return where a slice is in the plot."""
-        return (z + 0.5) * self.width() / self.depth
+        return (z + 0.5) * self.width() / self.slice_count
 
     def describe_slices(self) -> str:
         """Say which slices the side views show."""
@@ -90,12 +90,12 @@ class StackPlot(QWidget):
         self.visibility_changed.emit(False)
 
     def mousePressEvent(self, event: QMouseEvent | None) -> None:
-        if event is None or not self.depth:
+        if event is None or not self.slice_count:
             return
         point = event.position()
         *image_panels, plot_panel = self._panels()
         if point.y() >= plot_panel.top():
-            self._click(slice(0, self.depth), point.x() / self.width())
+            self._click(slice(0, self.slice_count), point.x() / self.width())
         for panel in image_panels:
             if self.cut is not None and panel.contains(point):
                 self._click(self.cut.slices, (point.y() - panel.top()) / panel.height())
@@ -105,7 +105,7 @@ class StackPlot(QWidget):
         self.slice_clicked.emit(min(z, slices.stop - 1))
 
     def paintEvent(self, event: QPaintEvent | None) -> None:
-        if not self.depth:
+        if not self.slice_count:
             return
         *image_panels, plot_panel = self._panels()
         painter = QPainter(self)
@@ -147,7 +147,7 @@ class StackPlot(QWidget):
         painter.setPen(self.palette().windowText().color())
         footer = QRectF(0, panel.bottom() + 2, panel.width(), line_height(self))
         painter.drawText(footer, _LEFT, f"{self._slice_word} 0")
-        painter.drawText(footer, _RIGHT, str(self.depth - 1))
+        painter.drawText(footer, _RIGHT, str(self.slice_count - 1))
         background = self.palette().windowText().color()
         background.setAlpha(24)
         painter.fillRect(panel, background)

@@ -36,7 +36,7 @@ class Comparison(StackPlot):
     def show_brightness(self, brightness: tuple[np.ndarray, ...]) -> None:
         """Show the curves along z, before and after."""
         self.brightness = brightness
-        self.depth = len(brightness[0]) if brightness else 0
+        self.slice_count = len(brightness[0]) if brightness else 0
         self.update()
 
     def clear(self) -> None:
@@ -51,7 +51,7 @@ class Comparison(StackPlot):
         self.draw_heading(painter, panel, when.capitalize(), note, colour)
 
     def draw_plot(self, painter: QPainter, panel: QRectF) -> None:
-        depth = self.depth
+        depth = self.slice_count
         low = np.min(self.brightness)
         high = np.max(self.brightness)
         self.draw_heading(painter, panel, "Mean brightness", f"{low:.4g} to {high:.4g}")

@@ -6,7 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 from qtpy.QtCore import QPointF, QRectF, Qt, Signal
-from qtpy.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent, QPen, QShowEvent
+from qtpy.QtGui import (
+    QColor,
+    QImage,
+    QMouseEvent,
+    QPainter,
+    QPaintEvent,
+    QPen,
+    QResizeEvent,
+    QShowEvent,
+)
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
 from ..._errors import EmgradError
@@ -19,8 +28,7 @@ _SPAN_IN_RADII = 24  # Enough to show the vessels round a hole, by which it is r
 _SIDE_PIXELS = 256
 _LEAST_SIDE_PIXELS = 90
 _GAP_PIXELS = 6
-_RING_PIXELS = 2
-_GOOD_STATUSES = ("aligned", "accepted", "partial")
+_RING_PIXELS = 3
 
 
 class CloseUp(NamedTuple):
@@ -38,6 +46,10 @@ class CloseUp(NamedTuple):
     ring_colour: str
 
 
+_Request = tuple[tuple[CloseUp, ...], tuple[float, ...]]
+"""Some close-ups, and the contrast limits to draw them with."""
+
+
 class _Picture(NamedTuple):
     """A close-up that has been read."""
 
@@ -50,34 +62,34 @@ class _Picture(NamedTuple):
 def choose_close_ups(alignment: Alignment, z: int, name: str | None) -> tuple[CloseUp, ...]:
     """Choose the pictures of a hole in the last good section and in section `z`.
 
-    They show the whole scans if there is no `name`, or nothing tells where the hole should be.
+    A picture shows the whole scan if there is no `name`, or nothing tells where the hole is.
     """
-    mark = alignment.sections[z].marks.get(name or "")
-    is_close = mark is not None and mark.place is not None
-    good = last_good_section(alignment, z, name)
-    titles = {z: f"This section, {z}"}
-    if good is not None:
-        titles = {good: f"Last good, {good}"} | titles
-    return tuple(_close_up(alignment, *each, name, is_close) for each in titles.items())
+    here = _close_up(alignment, z, name, f"Hole {name} here" if name else "This section")
+    good = _last_good_section(alignment, z, name)
+    if good is None:
+        return (here,)
+    return _close_up(alignment, good, name, f"Last good: section {good}"), here
 
 
-def last_good_section(alignment: Alignment, z: int, name: str | None) -> int | None:
+def _last_good_section(alignment: Alignment, z: int, name: str | None) -> int | None:
     """Return the nearest section towards the seed that has the hole. The seed has no such one."""
     seed = alignment.seed
     if seed is None or z == seed:
         return None
     step = 1 if seed > z else -1
     for other in range(z + step, seed, step):
-        mark = alignment.sections[other].marks.get(name or "")
-        has_hole = name is None or (mark is not None and mark.holds)
-        if has_hole and alignment.status(other) in _GOOD_STATUSES:
+        section = alignment.sections[other]
+        mark = section.marks.get(name or "")
+        has_hole = mark is not None and mark.holds
+        status = alignment.status(other)
+        is_settled = status in ("aligned", "accepted")
+        is_usable = status not in ("doubtful", "excluded", "waiting")
+        if (has_hole and is_usable) if name else is_settled:
             return other
     return seed
 
 
-def _close_up(
-    alignment: Alignment, z: int, title: str, name: str | None, is_close: bool
-) -> CloseUp:
+def _close_up(alignment: Alignment, z: int, name: str | None, title: str) -> CloseUp:
     section = alignment.sections[z]
     index = alignment.piece_of.get(name or "", 0)
     piece = section.pieces[index] if index < len(section.pieces) else None
@@ -85,7 +97,7 @@ def _close_up(
     whole = CloseUp(z, alignment.paths[z], title, None, 0, tuple(turn.ravel().tolist()), "")
     mark = section.marks.get(name or "")
     seed = alignment.seeds.get(name or "")
-    if not is_close or mark is None or seed is None:
+    if mark is None or mark.place is None or seed is None:
         return whole
     # The seed's radius gives both pictures the same scale.
     return whole._replace(
@@ -128,8 +140,8 @@ class CloseUps(QWidget):
         super().__init__()
         self.pictures: list[_Picture] = []
         self._name: str | None = None
-        self._wanted: tuple[tuple[CloseUp, ...], tuple[float, ...]] = ((), ())
-        self._asked_for = self._wanted
+        self._wanted: _Request = ((), ())
+        self._asked_for: _Request = self._wanted
         self._reading = LatestTask(on_error)
         self.setToolTip(
             "Both pictures are turned to lie as the seed section does.\n"
@@ -172,6 +184,10 @@ class CloseUps(QWidget):
         lefts = ((self.width() - _GAP_PIXELS) / 2 - side, (self.width() + _GAP_PIXELS) / 2)
         return [QRectF(left, line, side, side) for left in lefts[2 - len(self.pictures) :]]
 
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        """Leave the height that two squares cannot use to the table."""
+        self.setMaximumHeight(self.width() // 2 + line_height(self))
+
     def showEvent(self, event: QShowEvent | None) -> None:
         self._read_if_seen()
 
@@ -203,8 +219,10 @@ class CloseUps(QWidget):
         painter.drawImage(panel, picture.image)
         if close_up.centre is not None:
             radius = RING_DIAMETER_IN_RADII / 2 / _SPAN_IN_RADII * panel.width()
-            painter.setPen(QPen(QColor(close_up.ring_colour), _RING_PIXELS))
-            painter.drawEllipse(panel.center(), radius, radius)
-            above_ring = panel.adjusted(0, 0, 0, -panel.height() / 2 - radius)
-            alignment = Qt.AlignmentFlag.AlignHCenter | Qt.AlignmentFlag.AlignBottom
-            painter.drawText(above_ring, alignment, self._name)
+            # The white edge shows on tissue of the ring's own colour.
+            for colour, width in (
+                ("white", _RING_PIXELS + 1.5),
+                (close_up.ring_colour, _RING_PIXELS),
+            ):
+                painter.setPen(QPen(QColor(colour), width))
+                painter.drawEllipse(panel.center(), radius, radius)

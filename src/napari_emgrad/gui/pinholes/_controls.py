@@ -44,7 +44,7 @@ class PinholeControls(Container):
         self._hole_names: list[str] = []
         self.flagged: list[int] = []
         """The sections that need a look, which are the rows of the table."""
-        self.table = RowsView({"Section": 8, "Status": 10, "Reason": 12}, row_at)
+        self.table = RowsView({"Section": 8, "Status": 10, "Look at": 12}, row_at)
         self.stepper = Stepper(viewer, lambda: self.flagged)
         self.summary = plain_label()
         self.tabs = QTabWidget()
@@ -65,6 +65,10 @@ class PinholeControls(Container):
         self.table.chosen.connect(lambda index: self.stepper.go_to(self.flagged[index]))
         self.stepper.add_keys(self.native)
         self._add_undo_keys()
+
+    def reset_choices(self, *_: Any) -> None:
+        """Pass napari's news of its layers on to the box, which a tab hides from the container."""
+        self.layer.reset_choices()
 
     def list_holes(self, names: list[str]) -> None:
         """Offer these holes wherever one can be chosen."""
@@ -128,7 +132,7 @@ class PinholeControls(Container):
         )
         return [
             (self.table, 1),
-            (self.close_ups, 1),
+            (self.close_ups, 3),
             (self.verdict, 0),
             (self.stepper, 0),
             (row(self.excluded, self.face_down, self.other_hole_button), 0),

@@ -29,6 +29,7 @@ RING_DIAMETER_IN_RADII = 5.0
 _VIEW_OF_ROLE = {"points": SCANS, "fill": SCANS, ALIGNED: ALIGNED, OVERLAY: OVERLAY}
 _NAME_COLOUR = "#0072b2"
 _FILL_COLORMAP = Colormap([(0, 0, 0, 0), (0.94, 0.89, 0.26, 0.6)], name="emgrad fill")
+_RING_INSIDE = "#ffffff40"  # A veil, by which a ring shows on tissue of its own colour.
 _RING_WIDTH = 0.15  # As a share of the ring's diameter.
 _NAME_OFFSET_IN_RADII = 4.5
 
@@ -240,7 +241,7 @@ class PinholeLayers:
 def _draw_as_rings(points: Points, rings: list[_Ring], usual_radius: float) -> None:
     """Ring each hole in the colour of its mark's status, with the mark's name above."""
     points.size = [RING_DIAMETER_IN_RADII * ring.radius for ring in rings]
-    points.face_color = "transparent"
+    points.face_color = _RING_INSIDE
     points.border_width = _RING_WIDTH
     points.border_color = [MARK_COLOURS[ring.status] for ring in rings]
     points.text = {

@@ -30,7 +30,7 @@ class AlignmentPlot(StackPlot):
     def show_residuals(self, residuals: Sequence[float | None], statuses: Sequence[str]) -> None:
         self.residuals = residuals
         self.statuses = statuses
-        self.depth = len(statuses)
+        self.slice_count = len(statuses)
         self.update()
 
     def draw_side_view_heading(self, painter: QPainter, panel: QRectF, index: int) -> None:
@@ -43,10 +43,10 @@ class AlignmentPlot(StackPlot):
         self.draw_heading(painter, panel, "Residual", note)
 
         area = panel.adjusted(0, _MARGIN_PIXELS, 0, -_MARGIN_PIXELS - _STRIP_PIXELS)
-        width = max(panel.width() / self.depth, 1)
+        width = max(panel.width() / self.slice_count, 1)
         painter.setPen(Qt.PenStyle.NoPen)
         # The unusual sections come last, so that they show when there are more than pixels.
-        for z in sorted(range(self.depth), key=lambda z: self.statuses[z] != "aligned"):
+        for z in sorted(range(self.slice_count), key=lambda z: self.statuses[z] != "aligned"):
             x = self.x_of(z)
             painter.setBrush(QColor(STATUS_COLOURS[self.statuses[z]]))
             painter.drawRect(

@@ -10,7 +10,14 @@ from ..layers import opened_data
 from ._close_ups import choose_close_ups
 from ._controls import NAMED_HOLE, PinholeControls
 from ._round import RoundResult
-from ._texts import NO_SCANS, describe_section, key_to_statuses, summarize
+from ._texts import (
+    NO_SCANS,
+    describe_section,
+    key_to_statuses,
+    missing_holes,
+    summarize,
+    what_to_look_at,
+)
 
 
 class Report:
@@ -72,7 +79,6 @@ class Report:
         z = controls.stepper.section_in_view()
         name = self._hole_to_show(alignment, z)
         controls.verdict.value = describe_section(alignment, z, name)
-        controls.verdict.tooltip = alignment.verdict(z)[1]
         limits = controls.stepper.stack.contrast_limits
         controls.close_ups.show_hole(choose_close_ups(alignment, z, name), name, limits)
         with controls.excluded.changed.blocked(), controls.face_down.changed.blocked():
@@ -87,16 +93,15 @@ class Report:
         """Return a row of the table."""
         assert self._alignment is not None
         z = self._controls.flagged[index]
-        status, reason = self._alignment.verdict(z)
-        return Row((str(z), status, reason), STATUS_COLOURS[status])
+        status = self._alignment.status(z)
+        return Row((str(z), status, what_to_look_at(self._alignment, z)), STATUS_COLOURS[status])
 
     def _hole_to_show(self, alignment: Alignment, z: int) -> str | None:
         """Choose the hole for the close-ups. None stands for the whole section."""
         names = list(alignment.seeds)
         if self._chosen_hole in [(z, name) for name in names]:
             return self._chosen_hole[1]
-        marks = alignment.sections[z].marks
-        missing = [name for name, mark in marks.items() if not mark.holds]
+        missing = missing_holes(alignment, z)
         if not missing and z in self._controls.flagged:
             return None
         clicked = list(alignment.sections[z].clicked)

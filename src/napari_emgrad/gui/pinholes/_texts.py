@@ -20,11 +20,9 @@ _OVERLAY_KEY = (
     ("#999999", "both agree"),
 )
 _ADVICE = {
-    "doubtful": "It is unclear which side is up. If the pictures match, press Y. "
-    "If they are mirrored, switch Face down.",
-    "proposed": "A piece is placed by its tissue alone. Look at the overlay, "
-    "and press Y if it lies right.",
-    "failed": "Its tissue could not be placed. Click each hole in the scan, or tick Exclude.",
+    "doubtful": "If the two pictures match, press Y. If they are mirrored, switch Face down.",
+    "proposed": "Look at the overlay, and press Y if the tissue lies right.",
+    "failed": "Press Y to go without the missing piece, or tick Exclude.",
     "aligned": "There is nothing to do.",
     "accepted": "You have accepted it as it lies.",
     "excluded": "It is left out. Untick Exclude to bring it back.",
@@ -49,22 +47,38 @@ def summarize(alignment: Alignment, flagged_count: int) -> str:
     return " ".join(sentences)
 
 
+def missing_holes(alignment: Alignment, z: int) -> list[str]:
+    """List the holes of a section that were not found."""
+    return [name for name, mark in alignment.sections[z].marks.items() if not mark.holds]
+
+
+def what_to_look_at(alignment: Alignment, z: int) -> str:
+    """Say in a few words why a section is flagged."""
+    if alignment.sections[z].problem:
+        return "the scan"
+    if missing := missing_holes(alignment, z):
+        return f"{'hole' if len(missing) == 1 else 'holes'} {', '.join(missing)}"
+    return "which side is up" if alignment.status(z) == "doubtful" else "how a piece lies"
+
+
 def describe_section(alignment: Alignment, z: int, name: str | None) -> str:
-    """Give a section's file name and status, and say what to do about it or its hole `name`."""
-    status = alignment.status(z)
-    return f"{alignment.paths[z].name}: {status}. {_advice(alignment, z, name, status)}"
-
-
-def _advice(alignment: Alignment, z: int, name: str | None, status: str) -> str:
+    """Say how a section stands and why, and what to do about it or about its hole `name`."""
     section = alignment.sections[z]
-    if section.problem and status == "failed":
-        return "The scan cannot be used. Scan the slide again, or tick Exclude."
+    status, reason = alignment.verdict(z)
+    advice = _ADVICE.get(status, "")
     missing = {other: mark for other, mark in section.marks.items() if not mark.holds}
-    if not missing or status not in ("partial", "proposed", "doubtful"):
-        return _ADVICE.get(status, "")
-    if name not in missing:
-        name = next(iter(missing))
-    return f"Hole {name} was not found. Click it, or press Y to accept the section as it lies."
+    if status in ("accepted", "excluded"):
+        reason = ""
+    elif section.problem:
+        advice = "Replace the scan, or tick Exclude."
+    elif missing:
+        hole = name if name in missing else next(iter(missing))
+        reason = missing[hole].reason
+        can_accept = any(section.pieces)
+        otherwise = "press Y to accept the section as it lies" if can_accept else "tick Exclude"
+        advice = f"Hole {hole} was not found. Click it, or {otherwise}."
+    standing = f"{alignment.paths[z].name}: {status}"
+    return f"{standing}, {reason.rstrip('.')}.\n{advice}" if reason else f"{standing}.\n{advice}"
 
 
 def key_to_view(view: str) -> str:

@@ -39,6 +39,8 @@ class PinholeWidget(PinholeControls):
         """For a folder of scans, where its work is saved if not in the usual place."""
         self._asked: Any = None
         """The question that the dock shows."""
+        self._news: list[str] = []
+        """What was last undone or redone, to be said when the round ends."""
         super().__init__(viewer, self._layer_choices, lambda index: self.report.row_at(index))
         self.report = Report(viewer, self)
         self._connect()
@@ -99,7 +101,8 @@ class PinholeWidget(PinholeControls):
     def _choose_if_sample(self, event: Any) -> None:
         """Turn to the sample when it is opened, even if other scans were chosen."""
         layer = event.value
-        if layer.source.sample and layer.source.sample[1] == "scans_with_pin_holes":
+        is_docked = self.native.parentWidget() is not None
+        if is_docked and layer.source.sample and _scan_files(layer):
             self.layer.choose_new(layer)
 
     def _on_folder_chosen(self) -> None:
@@ -216,23 +219,22 @@ class PinholeWidget(PinholeControls):
         self.jobs.show_command(align_command(editor.alignment))
         if editor.edits or editor.wants_tracking:
             self._start_round()
-        if lines := self._follow_news(editor) + result.problems:
+        else:
+            self._show_options(editor.alignment)  # They may have been undone.
+        self._follow_news(editor)
+        if lines := self._news + result.problems:
             self.jobs.show_message("\n".join(lines))
+        self._news = []
 
     # Showing
 
-    def _follow_news(self, editor: Editor) -> list[str]:
-        """Show where the last undoing or redoing took place, and return what to say of it."""
-        latest = None
+    def _follow_news(self, editor: Editor) -> None:
+        """Go to the section in which something was undone or redone."""
         while editor.news:
-            latest = editor.news.popleft()
-        if latest is None:
-            return []
-        if not editor.edits:
-            self._show_options(editor.alignment)
-        if latest.z is not None:
-            self.stepper.go_to(latest.z)
-        return [latest.description]
+            change = editor.news.popleft()
+            self._news = [change.description]
+            if change.z is not None:
+                self.stepper.go_to(change.z)
 
     def _show_options(self, alignment: Alignment) -> None:
         with self.model.changed.blocked(), self.one_piece.changed.blocked():
