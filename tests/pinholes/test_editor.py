@@ -103,3 +103,16 @@ def test_only_a_far_click_is_questioned(tmp_path):
     clicked = editor.alignment.sections[2].clicked
     np.testing.assert_allclose(clicked["1"].place, slides[2].pins[0] + 2)
     np.testing.assert_allclose(clicked["2"].place, slides[2].pins[1], atol=0.5)
+
+
+@pytest.mark.slow
+def test_a_missing_hole_that_cannot_be_measured_may_be_put_where_it_is_clicked(tmp_path):
+    editor, slides = tracked(tmp_path, fates={(0, 0): "lost"})
+    editor.click(0, 3, 3, "1", True)
+    editor.click(0, *slides[0].pins[0], None, True)
+    assert len(work(editor).problems) == 1
+    (question,) = editor.questions
+    assert "No hole can be measured" in question.text
+    editor.answer(question, True)
+    work(editor)
+    assert editor.alignment.sections[0].clicked["1"].place == tuple(slides[0].pins[0])

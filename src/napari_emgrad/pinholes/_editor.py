@@ -144,7 +144,19 @@ class Editor:
 
         # Only a trial tells where the click snaps to.
         trial = replace(alignment, **state_of(alignment))
-        fill = trial.click(z, hole, y, x, snapping=snapping)
+        doubt = ""
+        try:
+            fill = trial.click(z, hole, y, x, snapping=snapping)
+        except EmgradError:
+            # What kept tracking from measuring a hole may also keep a click from snapping to it.
+            if not _is_at_missing_hole((y, x), marks.get(hole)):
+                raise
+            snapping = False
+            fill = trial.click(z, hole, y, x, snapping=False)
+            doubt = (
+                f"No hole can be measured at this click in section {z}. "
+                f"If you keep it, hole {hole} is exactly where you clicked."
+            )
         place = trial.sections[z].marks[hole].place
         assert place is not None
 
@@ -159,7 +171,7 @@ class Editor:
 
         change = Change(f"the click on hole {hole} in section {z}", z)
         self._drop_question(z, hole)
-        if doubt := self._doubt_about(z, hole, place, marks.get(hole)):
+        if doubt := doubt or self._doubt_about(z, hole, place, marks.get(hole)):
             make = partial(self._make, click_again, change)
             self.questions += (Question(z, hole, place, doubt, make),)
         else:
@@ -246,3 +258,9 @@ class Editor:
             track(self.alignment, Job(progress=report))
         except _EditIsWaiting:
             self.wants_tracking = True
+
+
+def _is_at_missing_hole(place: tuple[float, float], mark: Mark | None) -> bool:
+    if mark is None or mark.holds or mark.place is None:
+        return False
+    return dist(mark.place, place) <= _FAR * mark.radius
