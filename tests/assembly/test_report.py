@@ -79,7 +79,7 @@ def test_the_report_on_ten_thousand_bad_sections_is_under_ten_megabytes():
     figures = {
         name: random.uniform(0, 9, count).tolist() for name in (*names, "unevenness_removed")
     }
-    figures["unplaced_tiles"] = [0] * count
+    figures["unplaced_tiles"] = figures["unmatched_overlaps"] = [0] * count
     view = noise((1200, 1000, 3))
     survey = Survey(*random.random((2, count, 16)), view, view, 9)
     table = section_table(range(count), ["x" * 200] * count, figures, survey)
