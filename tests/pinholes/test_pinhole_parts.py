@@ -13,10 +13,11 @@ import napari_emgrad as eg
 from napari_emgrad.formats import read_scan
 from napari_emgrad.geometry import apply_matrix, fit_matrix
 from napari_emgrad.kernels.scan import flood_fill
-from napari_emgrad.pinholes._hole import measure, snap
+from napari_emgrad.pinholes._hole import measure
 from napari_emgrad.pinholes._marks_csv import read_seeds
 from napari_emgrad.pinholes._overview import bounding_box
 from napari_emgrad.pinholes._scans import read_reduced, reduced, reduction
+from napari_emgrad.pinholes._snap import snap
 
 SEEDS = st.integers(0, 2**32 - 1)
 

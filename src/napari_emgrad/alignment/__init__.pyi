@@ -2,6 +2,7 @@ from ._align_stack import AlignedStack, align_stack, open_alignment
 from ._edit import with_link_accepted, with_link_set, with_section_excluded
 from ._find import find_alignment
 from ._outcome import Edit, Outcome
+from ._pair import BlockMatches, Blocks, Part
 from ._record import Alignment
 from ._report import HIGH_STRAIN, MEANINGS, Row, describe_section, report_rows
 
@@ -10,8 +11,11 @@ __all__ = [
     "MEANINGS",
     "AlignedStack",
     "Alignment",
+    "BlockMatches",
+    "Blocks",
     "Edit",
     "Outcome",
+    "Part",
     "Row",
     "align_stack",
     "describe_section",

@@ -82,17 +82,17 @@ def _search_batch(
     pictures: Pictures, may_turn: bool, pairs: Sequence[tuple[int, int]]
 ) -> list[tuple[Any, ...]]:
     @lru_cache(maxsize=8)
-    def for_turning(z: int, side: int) -> _Thumbnail:
+    def for_turning(z: int, side: int) -> Thumbnail:
         step = max(pictures.typical_side / side, 1)
         needed = ceil(4 / 3 * pictures.typical_sides.max() / step)
         canvas = fft.next_fast_len(min(needed, _LARGEST_CANVAS), real=True)
-        return _Thumbnail.of(pictures[z], step, (canvas, canvas))
+        return Thumbnail.of(pictures[z], step, (canvas, canvas))
 
     @lru_cache(maxsize=4)
-    def for_shifting(z: int) -> _Thumbnail:
+    def for_shifting(z: int) -> Thumbnail:
         step = max(pictures.typical_side / _SHIFTED_SIDE, 1)
         shape = np.ceil(np.ptp(pictures.regions[z], axis=0) / step).astype(int).tolist()
-        return _Thumbnail.of(pictures[z], step, tuple(shape))
+        return Thumbnail.of(pictures[z], step, tuple(shape))
 
     def guesses(earlier: int, later: int) -> Iterator[_Guess]:
         if may_turn:
@@ -114,16 +114,21 @@ def _search_batch(
 
 
 @dataclass(frozen=True)
-class _Thumbnail:
+class Thumbnail:
     """The detail of a section, about the middle of its region."""
 
     detail: Detail
     to_section: np.ndarray
 
     @classmethod
-    def of(cls, picture: Picture, step: float, shape: tuple[int, ...]) -> "_Thumbnail":
+    def of(cls, picture: Picture, step: float, shape: tuple[int, ...]) -> "Thumbnail":
         first = picture.region.mean(axis=0) - 0.5 - step * (np.array(shape) - 1) / 2
-        detail = Detail.of(picture.draw(Warp(), first, step, shape))
+        return cls.of_array(picture.draw(Warp(), first, step, shape), first, step)
+
+    @classmethod
+    def of_array(cls, drawn: np.ndarray, first: np.ndarray, step: float) -> "Thumbnail":
+        """Take samples that lie `step` pixels apart, beginning at the point `first`."""
+        detail = Detail.of(drawn)
         values = ndimage.gaussian_filter(detail.values, _SMOOTHING)
         # Dirt and folds have far more contrast than tissue, and must not outweigh it.
         power = ndimage.uniform_filter(values**2, _CONTRAST_SIDE).clip(0)
@@ -132,12 +137,12 @@ class _Thumbnail:
         to_section = np.column_stack([step * np.eye(2), first])
         return cls(Detail(values * detail.valid, detail.valid), to_section)
 
-    def link_to(self, other: "_Thumbnail", matrix: np.ndarray) -> np.ndarray:
+    def link_to(self, other: "Thumbnail", matrix: np.ndarray) -> np.ndarray:
         """Turn a matrix between two thumbnails into one between their sections."""
         return compose(other.to_section, compose(matrix, invert(self.to_section)))
 
 
-def _best_shift(earlier: _Thumbnail, later: _Thumbnail) -> _Guess:
+def _best_shift(earlier: Thumbnail, later: Thumbnail) -> _Guess:
     farthest = max(*earlier.detail.values.shape, *later.detail.values.shape)
     peak = find_peak(earlier.detail, later.detail, (-farthest,) * 2, (farthest,) * 2)
     if peak is None:
@@ -146,41 +151,61 @@ def _best_shift(earlier: _Thumbnail, later: _Thumbnail) -> _Guess:
     return _Guess(earlier.link_to(later, matrix), _SCORE_PER_LEAD * peak.lead)
 
 
-def _best_turn(earlier: _Thumbnail, later: _Thumbnail) -> _Guess:
-    """Correlate at every angle and shift, both face up and face down."""
-    fixed = earlier.detail.values
-    side = len(fixed)
-    # Turning the fixed picture over or half round is cheap, and saves most of the transforms.
-    variants = [fixed, fixed[::-1, ::-1], fixed[:, ::-1], fixed[::-1]]
-    conjugates = fft.rfft2(np.array(variants)).conj()
-    half_turn = _ANGLES[: len(_ANGLES) // 2]
-    heights = np.empty((len(variants), len(half_turn)))
-    for first in range(0, len(half_turn), _ANGLES_AT_ONCE):
-        some = slice(first, first + _ANGLES_AT_ONCE)
-        spectra = fft.rfft2(turned(later.detail.values, half_turn[some]))
-        for conjugate, of_variant in zip(conjugates, heights, strict=True):
-            surfaces = fft.irfft2(spectra * conjugate, fixed.shape, overwrite_x=True)
-            of_variant[some] = surfaces.max(axis=(1, 2))
+class TurnSearch:
+    """Correlates two square thumbnails at every shift and at evenly spaced `angles`.
 
-    face_up, face_down = heights.reshape(2, -1)
-    is_face_down = face_down.max() > _MIRROR_HANDICAP * face_up.max()
+    `heights` has the best correlation at each angle, in a row for face up and one for face down.
+    """
+
+    def __init__(self, earlier: Thumbnail, later: Thumbnail, angles: np.ndarray) -> None:
+        self._earlier = earlier
+        self._later = later
+        self._angles = angles
+        fixed = earlier.detail.values
+        # Turning the fixed picture over or half round is cheap, and saves most of the transforms.
+        variants = [fixed, fixed[::-1, ::-1], fixed[:, ::-1], fixed[::-1]]
+        self._conjugates = fft.rfft2(np.array(variants)).conj()
+        half_turn = angles[: len(angles) // 2]
+        heights = np.empty((len(variants), len(half_turn)))
+        for first in range(0, len(half_turn), _ANGLES_AT_ONCE):
+            some = slice(first, first + _ANGLES_AT_ONCE)
+            spectra = fft.rfft2(turned(later.detail.values, half_turn[some]))
+            for conjugate, of_variant in zip(self._conjugates, heights, strict=True):
+                surfaces = fft.irfft2(spectra * conjugate, fixed.shape, overwrite_x=True)
+                of_variant[some] = surfaces.max(axis=(1, 2))
+        self.heights = heights.reshape(2, -1)
+
+    def at(self, is_face_down: bool, peak: int) -> tuple[np.ndarray, float, float]:
+        """Return the matrix between the sections, the score and the angle of a peak's index."""
+        values = self._later.detail.values
+        side = len(values)
+        around = self.heights[int(is_face_down)].take([peak - 1, peak, peak + 1], mode="wrap")
+        angle = self._angles[peak] + self._angles[1] * parabola_vertex(around, 1)
+        spectrum = fft.rfft2(turned(values, np.array([angle]))[0])
+        product = spectrum * self._conjugates[2 * is_face_down]
+        surface = fft.fftshift(fft.irfft2(product, values.shape))
+        if not surface.any():
+            return np.eye(2, 3), 0.0, angle
+        y, x = np.unravel_index(surface.argmax(), surface.shape)
+        shift = np.array(
+            [y + parabola_vertex(surface[:, x], y), x + parabola_vertex(surface[y], x)]
+        )
+        matrix = np.column_stack([np.eye(2), shift - side // 2])
+        if is_face_down:
+            matrix = compose(matrix, np.array([[1, 0, 0], [0, -1, side - 1]]))
+        matrix = compose(rotation_matrix(angle, np.full(2, (side - 1) / 2)), matrix)
+        score = float(surface.max() / surface.std())
+        return self._earlier.link_to(self._later, matrix), score, angle
+
+
+def _best_turn(earlier: Thumbnail, later: Thumbnail) -> _Guess:
+    """Choose the best angle and shift, either face up or face down."""
+    search = TurnSearch(earlier, later, _ANGLES)
+    face_up, face_down = search.heights
+    is_face_down = bool(face_down.max() > _MIRROR_HANDICAP * face_up.max())
     by_angle, other_face = (face_down, face_up) if is_face_down else (face_up, face_down)
-    best = int(by_angle.argmax())
-    around = by_angle.take([best - 1, best, best + 1], mode="wrap")
-    angle = _ANGLES[best] + _ANGLES[1] * parabola_vertex(around, 1)
-
-    spectrum = fft.rfft2(turned(later.detail.values, np.array([angle]))[0])
-    surface = fft.fftshift(fft.irfft2(spectrum * conjugates[2 * is_face_down], fixed.shape))
-    if not surface.any():
-        return _Guess()
-    y, x = np.unravel_index(surface.argmax(), surface.shape)
-    shift = np.array([y + parabola_vertex(surface[:, x], y), x + parabola_vertex(surface[y], x)])
-    matrix = np.column_stack([np.eye(2), shift - side // 2])
-    if is_face_down:
-        matrix = compose(matrix, np.array([[1, 0, 0], [0, -1, side - 1]]))
-    matrix = compose(rotation_matrix(angle, np.full(2, (side - 1) / 2)), matrix)
-    score = float(surface.max() / surface.std())
+    matrix, score, angle = search.at(is_face_down, int(by_angle.argmax()))
     at_other_angles = by_angle[np.cos(_ANGLES - angle) < np.cos(_SAME_ANGLE)]
     rival = max(other_face.max(), at_other_angles.max() / _RIVAL_SHARE)
     is_ambiguous = score >= CONVINCING_SCORE and bool(rival > by_angle.max())
-    return _Guess(earlier.link_to(later, matrix), score, is_ambiguous)
+    return _Guess(matrix, score, is_ambiguous)

@@ -12,9 +12,10 @@ from .._defaults import MODEL, MOST_MARKS
 from .._errors import EmgradError
 from ..formats import open_scan
 from ..geometry import apply_matrix, fit_matrix, is_mirrored, without_stretch
-from ._hole import Fill, snap
+from ._hole import Fill
 from ._records import Mark, Section
 from ._rescans import with_fingerprint
+from ._snap import snap
 
 NEEDS_ATTENTION = ("failed", "proposed", "doubtful", "partial")
 """The statuses of the sections that a person should look at."""
@@ -407,7 +408,12 @@ class Alignment:
             f"hole {name}: {mark.reason}" for name, mark in section.marks.items() if not mark.holds
         ]
         unpinned = self._unpinned_pieces(z)
-        holeless = [f"piece {i + 1} has no hole" for i in unpinned if not self.names_in(i)]
+        holeless = [
+            f"piece {i + 1} has no hole, and its tissue "
+            + ("fits loosely" if section.pieces[i] else "was not found")
+            for i in unpinned
+            if not self.names_in(i)
+        ]
         doubts = [piece.doubt for piece in section.pieces if piece and piece.doubt]
         reason = section.problem or "; ".join(dict.fromkeys(rejections + holeless + doubts))
         if section.accepted:
@@ -423,12 +429,16 @@ class Alignment:
         return "aligned", reason
 
     def _unpinned_pieces(self, z: int) -> list[int]:
-        """List the pieces that no mark holds in place."""
+        """List the pieces that no mark holds in place. Firm tissue holds one that has no pin."""
         if z == self.seed:
             return []
         section = self.sections[z]
         pinned = {self.piece_of.get(name) for name, mark in section.marks.items() if mark.holds}
-        return [piece for piece in range(len(section.pieces)) if piece not in pinned]
+        return [
+            piece
+            for piece, record in enumerate(section.pieces)
+            if piece not in pinned and not (record and record.is_firm and not self.names_in(piece))
+        ]
 
     def needing_attention(self) -> list[int]:
         """List the sections that a person should look at.

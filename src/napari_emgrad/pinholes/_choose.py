@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry import apply_matrix, as_complex, is_mirrored
-from ._hole import Hole
 from ._poses import Matcher, Pose, Template
+from ._shapes import Hole
 
 SURE = 0.998
 """The confidence at which a hole is accepted."""
@@ -24,9 +24,14 @@ SURE = 0.998
 _HOLE_IS_LOST = log(0.07)
 _RIM_IS_PARTIAL = log(0.4)
 _TISSUE_MISLEADS = log(0.03)  # that it is far further off than usual
+_TISSUE_STRETCHES = log(0.05)  # that the spacing changes far more than usual
+_STRETCH = 0.02  # of the holes' distance from their middle, when it does
 _HOPELESS = 25  # behind the best pose
+_OTHER_ANGLE = 0.2  # in any entry of a matrix
 _TAILS = 6  # degrees of freedom of Student's t
 _PIN_SIZE_SPREAD, _VESSEL_SIZE_SPREAD = 0.08, 0.3  # of the logarithm of the radius
+_HOLE_IS_DEFORMED = log(0.15)  # that it has shrunk, or been pulled into an oval
+_DEFORMED_SIZE_SPREAD = 0.4
 
 _CAUTION = 1.5  # widens what has been learnt
 _MEMORY = 0.65  # the weight of what has been learnt, against a smaller misfit
@@ -80,13 +85,13 @@ class ExpectedMisfit(NamedTuple):
     def blend(self, pose: Pose) -> np.ndarray:
         """Average a pose's two matrices, each weighted by how well it usually predicts."""
         trust_in_vessels = 0.0
-        if pose.drift:
-            trust_in_vessels = 1 / (1 + (self.vessels * pose.drift / self.tissue) ** 2)
-        return pose.by_tissue + trust_in_vessels * (pose.by_vessels - pose.by_tissue)
+        if pose.vessels.drift:
+            trust_in_vessels = 1 / (1 + (self.vessels * pose.vessels.drift / self.tissue) ** 2)
+        return pose.by_tissue + trust_in_vessels * (pose.vessels.matrix - pose.by_tissue)
 
     def in_pixels(self, pose: Pose) -> float:
         """Return the misfit of the better of a pose's two predictions."""
-        return min(self.tissue, self.vessels * (pose.drift or np.inf))
+        return min(self.tissue, self.vessels * (pose.vessels.drift or np.inf))
 
     def after_finding(
         self, pose: Pose, marks: np.ndarray, found: np.ndarray, scaled: bool
@@ -96,9 +101,9 @@ class ExpectedMisfit(NamedTuple):
             return self
         of_tissue, of_spacing = _misfits(apply_matrix(pose.by_tissue, marks), found, scaled)
         of_vessels = _Misfit(0, 0)
-        if pose.drift:
-            in_pixels, _ = _misfits(apply_matrix(pose.by_vessels, marks), found, scaled)
-            of_vessels = _Misfit(in_pixels.squared / pose.drift**2, in_pixels.dimensions)
+        if pose.vessels.drift:
+            in_pixels, _ = _misfits(apply_matrix(pose.vessels.matrix, marks), found, scaled)
+            of_vessels = _Misfit(in_pixels.squared / pose.vessels.drift**2, in_pixels.dimensions)
         return ExpectedMisfit(
             _updated(self.tissue, of_tissue),
             _updated(self.vessels, of_vessels),
@@ -126,6 +131,10 @@ class Choice:
     """For each mark, the chance that its entry in `holes` is right."""
     side_confidence: float
     """The chance that the pose has the right side up."""
+    angle_confidence: float
+    """The chance that no quite different pose is right."""
+    weight: float
+    """The log odds of all the hypotheses together."""
 
     def matches(self, template: Template, confidence: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the template's marks whose holes are at least so certain, and their centres."""
@@ -179,7 +188,15 @@ def choose(
             by_hole[mark, hole_id] += chance
     confidences = [by_hole[mark, id(hole)] / total for mark, hole in enumerate(best.holes)]
     side_confidence = by_side[is_mirrored(best.pose.by_tissue)] / total
-    return Choice(best.pose, best.holes, confidences, side_confidence)
+    rivals = [
+        exp(pose.evidence - best.pose.evidence)
+        for pose in poses
+        if abs(pose.by_tissue - best.pose.by_tissue)[:2, :2].max() > _OTHER_ANGLE
+    ]
+    weight = best.weight + log(total)
+    return Choice(
+        best.pose, best.holes, confidences, side_confidence, 1 / (1 + sum(rivals)), weight
+    )
 
 
 def _hypotheses(
@@ -215,7 +232,11 @@ def _hypotheses(
             blur = max(hole.uncertainty for hole in taken.values())
             as_usual = _log_density(of_place, hypot(expected.in_pixels(pose), blur))
             misled = _TISSUE_MISLEADS + _log_density(of_place, search_radius / 3)
-            spacing = _log_density(of_spacing, hypot(expected.spacing, blur))
+            stretch = _STRETCH * float(np.linalg.norm(centres - centres.mean(axis=0)))
+            spacing = np.logaddexp(
+                _log_density(of_spacing, hypot(expected.spacing, blur)),
+                _TISSUE_STRETCHES + _log_density(of_spacing, hypot(stretch, blur)),
+            )
             weight += spacing + np.logaddexp(as_usual, misled)
         yield _Hypothesis(weight, pose, holes)
 
@@ -225,10 +246,13 @@ def _weight_of_hole(hole: Hole | None, radius: float, matcher: Matcher, pose: Po
     if hole is None:
         return _HOLE_IS_LOST
     of_size = _Misfit(log(hole.radius / radius) ** 2, 1)
-    weight = _log_density(of_size, _PIN_SIZE_SPREAD) - _log_density(of_size, _VESSEL_SIZE_SPREAD)
+    as_pin = _HOLE_IS_DEFORMED + _log_density(of_size, _DEFORMED_SIZE_SPREAD)
+    if hole.circular:
+        as_pin = np.logaddexp(as_pin, _log_density(of_size, _PIN_SIZE_SPREAD))
+    weight = as_pin - _log_density(of_size, _VESSEL_SIZE_SPREAD)
     if not hole.whole:  # beside a partial rim the pin's own hole may be there, unmeasured
         weight += _RIM_IS_PARTIAL
-    return weight - log(matcher.vessel_density(pose, hole))
+    return weight - log(matcher.vessels.density_at(hole, pose.vessels))
 
 
 def _log_density(misfit: _Misfit, spread: float) -> float:

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from ..geometry import apply_matrix, enlarging_matrix
 from ..kernels.scan import find_spots, first_edge, flood_fill, stain_density
+from ._fittings import clear_box, strips_along_sides
 from ._scans import reduced
 
 _CELLS_A_SIDE = 240  # at least, along the longer side
@@ -60,6 +61,8 @@ class Overview:
         The pictures by which sections are matched: the blurred density, and its finer part.
     spots : numpy.ndarray
         The places in the scan that may be holes, the clearest first.
+    spot_contrasts : numpy.ndarray
+        How much paler each is than its surroundings, as a share of the tissue's density.
     """
 
     def __init__(self, pixels: np.ndarray, factor: int, radius: float, is_bytes: bool) -> None:
@@ -72,13 +75,21 @@ class Overview:
         self.cell_size = factor * step
         self.to_scan = enlarging_matrix(self.cell_size)
 
-        glass = _fit_glass(cells)
-        self.glass = glass.colours
+        grey = cells @ np.full(cells.shape[2], 1 / cells.shape[2], np.float32)
+        clear = clear_box(grey)
+        bands = [
+            (side.start, size - side.stop) for side, size in zip(clear, grey.shape, strict=True)
+        ]
+        glass = _fit_glass(cells[clear], grey[clear])
+        self.glass = np.pad(glass.colours, [*bands, (0, 0)], "edge")
         self.tissue_sign = glass.tissue_sign
         self.gain = self.tissue_sign * to_bytes
 
-        density = stain_density(cells, self.glass, 1, self.tissue_sign)
-        self.labels, usual_density = _find_pieces(density, max(_LEAST_DENSITY, 4 * glass.noise))
+        density = stain_density(cells, self.glass, 1, self.tissue_sign)[clear]
+        labels, usual_density = _find_pieces(density, max(_LEAST_DENSITY, 4 * glass.noise))
+        self.labels = np.pad(labels, bands)
+        density = np.pad(density, bands)
+        self._stain = (cells - self.glass)[::2, ::2]
         hole_width = 2 * int(1.3 * radius / self.cell_size + 0.5) + 1
         closed = ndimage.grey_closing(np.minimum(density, 2 * usual_density), max(hole_width, 3))
         self.tissue = np.where(self.labels > 0, np.maximum(closed, 0.3 * usual_density), 0)
@@ -91,21 +102,42 @@ class Overview:
         spots = find_spots(self._fine_density, self.tissue, step, radius / factor)
         clearest = np.argsort(-spots[:, 2])[:_MOST_SPOTS]
         self.spots = apply_matrix(enlarging_matrix(factor), spots[clearest, :2])
+        self.spot_contrasts = spots[clearest, 2]
+
+    def hue_of(self, label: int) -> np.ndarray:
+        """Return the direction in which a piece's colour differs from that of the glass."""
+        change = self._stain[self.labels[::2, ::2] == label].sum(axis=0)
+        return change / max(np.linalg.norm(change), 1e-9)
 
     def cells_at(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the index of the cells that hold some points of the scan, or are nearest."""
         cells = ((np.asarray(points) + 0.5) // self.cell_size).astype(int)
         return tuple(cells.clip(0, np.subtract(self.labels.shape, 1)).T)
 
-    def shows_glass(self, point: np.ndarray) -> bool:
-        """Tell whether a point has the colour of the glass, rather than that of pale tissue."""
+    def shows_glass(self, point: np.ndarray, radius: float) -> bool:
+        """Tell whether a hole has the colour of the glass, rather than that of pale tissue."""
         tissue = self.tissue[self.cells_at(point)]
         if not tissue:
             return True
         pixel = ((point + 0.5) // self._factor).astype(int)
         y, x = pixel.clip(1, np.subtract(self._fine_density.shape, 2))
-        third_palest = np.sort(self._fine_density[y - 1 : y + 2, x - 1 : x + 2], axis=None)[2]
-        return bool(third_palest < _GLASS_DENSITY * tissue)
+        palest = np.sort(self._fine_density[y - 1 : y + 2, x - 1 : x + 2], axis=None)
+        covered = 3 if radius > 1.5 * self._factor else 1  # pixels of the reduced scan
+        return bool(palest[covered - 1] < _GLASS_DENSITY * tissue)
+
+    def glass_near(self, point: np.ndarray, reach: float) -> np.ndarray | None:
+        """Return the nearest place within reach that is about as pale as any there, if on glass."""
+        pixel = (point + 0.5) // self._factor
+        low = np.maximum(pixel - reach // self._factor - 1, 0).astype(int)
+        high = np.maximum(pixel + reach // self._factor + 2, 0).astype(int)
+        window = self._fine_density[low[0] : high[0], low[1] : high[1]]
+        if not window.size:
+            return None
+        is_pale = window <= window.min() + 0.2 * np.ptp(window)
+        places = apply_matrix(enlarging_matrix(self._factor), np.argwhere(is_pale) + low)
+        distances = np.hypot(*(places - point).T)
+        nearest = point if distances.min() < 0.5 * self._factor else places[distances.argmin()]
+        return nearest if self.shows_glass(nearest, 0) else None
 
 
 def bounding_box(grey: np.ndarray) -> tuple[slice, slice] | None:
@@ -139,10 +171,9 @@ class _Glass(NamedTuple):
     tissue_sign: float
 
 
-def _fit_glass(cells: np.ndarray) -> _Glass:
+def _fit_glass(cells: np.ndarray, grey: np.ndarray) -> _Glass:
     """Fit a quadratic surface to the colour of the glass, starting from outside the tissue."""
     channels = cells.shape[2]
-    grey = cells @ np.full(channels, 1 / channels, np.float32)
     sampled = slice(1, None, _GLASS_STEP)
     samples = cells[sampled, sampled].reshape(-1, channels)
     outside = _outside_tissue(grey)[sampled, sampled].ravel()
@@ -198,9 +229,14 @@ def _find_pieces(density: np.ndarray, least_density: float) -> tuple[np.ndarray,
     usual_density = float(np.median(stained[::3]))
     is_pale = without_dust <= max(0.25 * usual_density, least_density)
     background = flood_fill(np.pad(is_pale, 1, constant_values=True), 0, 0)[1:-1, 1:-1]
-    labels, count = ndimage.label(~background)
-    areas = np.bincount(labels.ravel())[1:]
-    kept_count = (areas >= _SMALLEST_PIECE * areas.max(initial=0)).sum()
+    # Pale tissue, such as a tract of fibres, still holds a piece together.
+    is_faint = without_dust > max(0.05 * usual_density, least_density)
+    labels, count = ndimage.label(~background | is_faint)
+    labels[background] = 0
+    areas = np.bincount(labels.ravel())
+    areas[strips_along_sides(labels, areas)] = 0
+    areas = areas[1:]
+    kept_count = (areas > _SMALLEST_PIECE * areas.max(initial=0)).sum()
     largest_first = np.argsort(-areas)[:kept_count]
     new_labels = np.zeros(count + 1, np.int32)
     new_labels[largest_first + 1] = np.arange(1, kept_count + 1)

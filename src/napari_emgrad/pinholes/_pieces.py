@@ -3,7 +3,7 @@
 A *region* is a mask of the cells of an overview that one piece covers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import imagecodecs
@@ -18,14 +18,26 @@ from ._overview import Overview
 _LARGE = 0.1  # of the largest piece. So much tissue is a piece even without a hole.
 _VISIBLE = 0.03  # of the largest piece. Less is a scrap.
 _LEAST_CLAIM = 0.1  # of a piece's footprint
+_BESIDE = 0.15  # of a piece's size
+_SAME_HUE = np.cos(np.radians(15))
 _MOST_PIECES = 12
 _MARGIN = 2  # cells of glass
 _DIRECTIONS = np.array([(np.sin(angle), np.cos(angle)) for angle in np.arange(16) * np.pi / 8])
 
 
-def whole_region(view: Overview) -> np.ndarray:
-    """Return all the tissue as one region, without scraps."""
-    return (view.labels > 0) & (view.labels <= _count_larger_than(view, _VISIBLE))
+def region_near(view: Overview, points: np.ndarray) -> np.ndarray:
+    """Return all the tissue in or beside the box round some points of the scan, without scraps."""
+    margin = _BESIDE * np.ptp(points, axis=0).max()
+    rows, columns = view.cells_at(
+        np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+    )
+    near = view.labels[rows[0] : rows[1] + 1, columns[0] : columns[1] + 1]
+    areas = np.bincount(view.labels.ravel())
+    is_kept = 2 * np.bincount(near.ravel(), minlength=len(areas)) > areas
+    is_kept[np.bincount(near.ravel(), minlength=2)[1:].argmax() + 1] = True
+    is_kept[0] = False
+    is_kept &= areas >= _VISIBLE * areas[is_kept].max(initial=0)
+    return is_kept[view.labels]
 
 
 def _count_larger_than(view: Overview, share_of_largest: float) -> int:
@@ -33,19 +45,28 @@ def _count_larger_than(view: Overview, share_of_largest: float) -> int:
     return int((areas >= share_of_largest * areas.max(initial=0)).sum())
 
 
-def seed_pieces(
-    view: Overview, places: np.ndarray, one_piece: bool
-) -> tuple[list[np.ndarray], list[int]]:
-    """Divide the seed section into pieces.
+def labels_at(view: Overview, places: np.ndarray) -> list[int]:
+    """Return the island of tissue that each place is in or nearest to."""
+    return _nearest_labels(view.labels)[view.cells_at(places)].tolist()
 
-    Returns their regions, those with marks first, and the piece that each of the marks at
-    `places` is in or nearest to.
+
+def seed_pieces(
+    view: Overview, labels_of_marks: list[int], others: Collection[int], one_piece: bool
+) -> tuple[list[np.ndarray], list[int]]:
+    """Divide the seed section into pieces, without the islands of `others`, its neighbours.
+
+    Returns their regions, those with marks first, and the piece that each mark is in.
     """
-    labels_of_marks = _nearest_labels(view.labels)[view.cells_at(places)].tolist()
-    large_labels = range(1, min(_count_larger_than(view, _LARGE), _MOST_PIECES) + 1)
-    labels = list(dict.fromkeys([*labels_of_marks, *large_labels]))
+    hue = view.hue_of(labels_of_marks[0])
+    stained = [
+        label
+        for label in range(1, _count_larger_than(view, _VISIBLE) + 1)
+        if label not in others and view.hue_of(label) @ hue > _SAME_HUE  # A label is not.
+    ]
+    large = [label for label in stained if label <= _count_larger_than(view, _LARGE)]
+    labels = list(dict.fromkeys([*labels_of_marks, *large[:_MOST_PIECES]]))
     if one_piece or len(labels) == 1:
-        return [whole_region(view)], [0] * len(places)
+        return [np.isin(view.labels, labels + stained)], [0] * len(labels_of_marks)
     regions = [view.labels == label for label in labels]
     return regions, [labels.index(label) for label in labels_of_marks]
 

@@ -10,6 +10,12 @@ import numpy as np
 CLICKED = ("seed", "manual")
 """The statuses of the marks that a person has placed."""
 STATUSES = (*CLICKED, "found", "rejected")
+SEVERAL_SECTIONS = "several sections on the slide"
+"""The problem of a scan that must be split before it can be tracked."""
+SPLIT_ADVICE = (
+    "shows several sections, and holes are not tracked on such slides. Split them into a series "
+    "with `emgrad align --split`, and align that."
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class TissuePiece:
     """The fields of the `ExpectedMisfit` that had been learnt by this section."""
     doubt: str = ""
     """Why even its marks do not settle how it lies."""
+    is_firm: bool = False
+    """Whether its tissue alone places it with confidence."""
 
     @property
     def guess(self) -> np.ndarray:

@@ -3,13 +3,11 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
-from math import dist
 
 import numpy as np
 
 from .._errors import EmgradError
-from ..formats import open_scan
+from ..formats import open_scan, read_scan
 from ..geometry import apply_matrix
 from ._alignment import Alignment
 from ._choose import ExpectedMisfit
@@ -17,20 +15,23 @@ from ._follow import HoleFinder, Outcome, Reference
 from ._overview import Overview
 from ._pieces import (
     claimed_regions,
+    labels_at,
     outline_of,
+    region_near,
     save_masks,
     saved_region,
     seed_pieces,
-    whole_region,
 )
 from ._poses import Template
-from ._records import Mark, Section, TissuePiece
+from ._records import SEVERAL_SECTIONS, SPLIT_ADVICE, Mark, Section, TissuePiece
 from ._rescans import with_fingerprint
 from ._scans import read_reduced
+from ._sites import has_spare_section, share_out
 
 _GOOD_CORRELATION = 0.8
 _MUCH_BETTER = 0.1  # in correlation
-_SAME_TISSUE = 0.3  # of a piece's diameter, between the centres of two pieces
+_UNLIKE = "tissue unlike its neighbour's"
+_MISSING = "piece missing"
 _IDENTITY = (1, 0, 0, 0, 1, 0)
 
 References = list[deque[Reference]]
@@ -57,7 +58,11 @@ class SectionTracker:
         if not view.labels.any():
             raise EmgradError(f"{path}: shows no tissue. Click the holes in another section.")
         places = np.array([mark.place for mark in seeds.values()])
-        regions, owners = seed_pieces(view, places, alignment.one_piece)
+        labels = labels_at(view, places)
+        others = self._other_sections(z, view, labels)
+        if others:
+            alignment.notes.append(f"{path}: {SPLIT_ADVICE}")
+        regions, owners = seed_pieces(view, labels, others, alignment.one_piece)
         pieces = []
         for region in regions:
             diameter = 2 * view.cell_size * np.sqrt(region.sum() / np.pi)
@@ -67,6 +72,26 @@ class SectionTracker:
             save_masks(alignment.folder, path, view, regions)
         section = self._record(z, seeds, pieces, open_scan(path).shape[1:3])
         return section, dict(zip(seeds, owners, strict=True))
+
+    def _other_sections(self, z: int, view: Overview, labels: list[int]) -> set[int]:
+        """Find the unmarked islands of the seed's scan that repeat a marked one, with its holes."""
+        alignment = self._alignment
+        areas = np.bincount(view.labels.ravel())
+        unmarked = set(range(1, len(areas))) - set(labels)
+        if all(2 * areas[label] < areas[labels].min() for label in unmarked):
+            return set()
+        finder = HoleFinder(read_scan(alignment.paths[z]), view, self._radius, False, None)
+        others = set()
+        for label in set(labels):
+            seeds = zip(alignment.seeds.items(), labels, strict=True)
+            marks = dict(seed for seed, own in seeds if own == label)
+            template = _template(view, view.labels == label, marks)
+            expected = ExpectedMisfit.first_guess(template.diameter)
+            reference = Reference(template, marks, np.eye(3), expected, z)
+            for outcome in finder.follow(reference, Section(), z + 1, expected):
+                if outcome.suspects:
+                    others.update(labels_at(view, np.array(outcome.suspects)))
+        return others & unmarked
 
     def is_reliable(self, section: Section, piece: int) -> bool:
         """Tell whether other sections may be predicted from this piece of a section."""
@@ -83,7 +108,9 @@ class SectionTracker:
         if alignment.piece_count > 1:
             region = saved_region(alignment.folder, alignment.paths[z], piece, view)
         else:
-            region = whole_region(view)
+            record = alignment.sections[z].pieces[piece]
+            assert record is not None
+            region = region_near(view, record.outline_points)
         return self._reference(z, alignment.sections[z], piece, view, region)
 
     def track(self, z: int, pixels: np.ndarray, view: Overview, references: References) -> Section:
@@ -93,15 +120,24 @@ class SectionTracker:
         alignment = self._alignment
         scaled = alignment.model != "rigid"
         finder = HoleFinder(pixels, view, self._radius, scaled, alignment.search_radius)
-        outcomes = [self._follow(finder, z, *piece) for piece in enumerate(references)]
+        options = [self._follow(finder, z, *piece) for piece in enumerate(references)]
+        chosen = share_out(options)
+        if has_spare_section(options, chosen) and not alignment.sections[z].clicked:
+            return self.unusable(z, SEVERAL_SECTIONS, references)
+        outcomes = []
+        for piece, (outcome, sites) in enumerate(zip(chosen, options, strict=True)):
+            if outcome and outcome.expected:
+                self._expected[piece] = outcome.expected
+            reason = _MISSING if sites else _UNLIKE
+            reference = references[piece][-1]
+            outcomes.append(outcome or Outcome.not_found(reference, alignment.sections[z], reason))
         regions = self._regions(z, view, outcomes)
 
         marks: dict[str, Mark] = {}
         pieces = []
         for outcome, region in zip(outcomes, regions, strict=True):
             if outcome.step is not None and not region.any():
-                reason = "its piece is missing"
-                outcome = Outcome.not_found(outcome.reference, alignment.sections[z], reason)
+                outcome = Outcome.not_found(outcome.reference, alignment.sections[z], _MISSING)
             marks |= outcome.marks
             pieces.append(self._piece(outcome, view, region))
         section = self._record(z, marks, pieces, pixels.shape[:2])
@@ -123,25 +159,30 @@ class SectionTracker:
 
     def _follow(
         self, finder: HoleFinder, z: int, piece: int, references: deque[Reference]
-    ) -> Outcome:
+    ) -> list[Outcome]:
         """Follow one piece from its latest reference, or from the one before."""
         section = self._alignment.sections[z]
         expected = self._expected.get(piece, references[-1].expected)
-        outcome = finder.follow(references[-1], section, z, expected)
-        if outcome.correlation < _GOOD_CORRELATION and len(references) > 1:
+        outcomes = finder.follow(references[-1], section, z, expected)
+        correlation = max((outcome.correlation for outcome in outcomes), default=0)
+        if correlation < _GOOD_CORRELATION and len(references) > 1:
             # The latest may be a damaged section. Then the one before fits much better.
             from_earlier = finder.follow(references[0], section, z, expected)
-            if from_earlier.pose and from_earlier.correlation > outcome.correlation + _MUCH_BETTER:
-                outcome = from_earlier
-        if outcome.expected is not None:
-            self._expected[piece] = outcome.expected
-        return outcome
+            if any(outcome.correlation > correlation + _MUCH_BETTER for outcome in from_earlier):
+                return from_earlier
+        return outcomes
 
     def _regions(self, z: int, view: Overview, outcomes: list[Outcome]) -> list[np.ndarray]:
         """Return each piece's region. If there are several, save their masks."""
+        footprints = [
+            None
+            if outcome.step is None
+            else apply_matrix(outcome.step, outcome.reference.template.covered)
+            for outcome in outcomes
+        ]
         if len(outcomes) == 1:
-            return [whole_region(view)]
-        regions = claimed_regions(view, _footprints(outcomes))
+            return [view.labels > 0 if footprints[0] is None else region_near(view, footprints[0])]
+        regions = claimed_regions(view, footprints)
         save_masks(self._alignment.folder, self._alignment.paths[z], view, regions)
         return regions
 
@@ -151,7 +192,8 @@ class SectionTracker:
         guess = outcome.reference.matrix @ np.linalg.inv(outcome.step)
         two_rows = self._alignment.fit(outcome.marks, guess)[:2].ravel().tolist()
         outline = outline_of(view, region)
-        return TissuePiece(tuple(two_rows), outline, outcome.expected, outcome.doubt)
+        is_firm = bool(outcome.is_firm)
+        return TissuePiece(tuple(two_rows), outline, outcome.expected, outcome.doubt, is_firm)
 
     def _record(
         self,
@@ -182,9 +224,7 @@ class SectionTracker:
         record = section.pieces[piece]
         assert record is not None
         marks = {name: section.marks[name] for name in self._alignment.names_in(piece)}
-        places = np.array([mark.place for mark in marks.values()]).reshape(-1, 2)
-        radii = np.array([mark.radius for mark in marks.values()])
-        template = Template(view, region, places, radii, vessels, suspects)
+        template = _template(view, region, marks, vessels, suspects)
         return Reference(template, marks, record.guess, ExpectedMisfit(*record.spread), z)
 
     def _overview(self, z: int) -> Overview:
@@ -193,20 +233,13 @@ class SectionTracker:
         return Overview(pixels, factor, self._radius, open_scan(path).dtype == np.uint8)
 
 
-def _footprints(outcomes: list[Outcome]) -> list[np.ndarray | None]:
-    """Return the points that each piece covers. Of two on the same tissue, the weaker has none."""
-    footprints = [
-        None
-        if outcome.step is None
-        else apply_matrix(outcome.step, outcome.reference.template.covered)
-        for outcome in outcomes
-    ]
-    for pair in combinations(range(len(outcomes)), 2):
-        first, second = (footprints[piece] for piece in pair)
-        if first is None or second is None:
-            continue
-        diameter = min(outcomes[piece].reference.template.diameter for piece in pair)
-        if dist(first.mean(axis=0), second.mean(axis=0)) < _SAME_TISSUE * diameter:
-            weaker = min(pair, key=lambda piece: outcomes[piece].evidence)
-            footprints[weaker] = None
-    return footprints
+def _template(
+    view: Overview,
+    region: np.ndarray,
+    marks: dict[str, Mark],
+    vessels: Sequence[np.ndarray] = (),
+    suspects: Sequence[np.ndarray] = (),
+) -> Template:
+    places = np.array([mark.place for mark in marks.values()]).reshape(-1, 2)
+    radii = np.array([mark.radius for mark in marks.values()])
+    return Template(view, region, places, radii, vessels, suspects)
