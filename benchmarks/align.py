@@ -1,13 +1,15 @@
 """Accuracy, time and memory of aligning by pin holes, beside pystackreg and the plain method.
 
-    python benchmarks/align.py [accuracy] [speed] [memory]
+    python benchmarks/align.py [kinds] [curved] [accuracy] [speed] [memory]
 
 The plain method is the published one: from each hole's last place, take the nearest patch of
 its colour and size. Needs the `bench` extra.
 """
 
+import csv
 import sys
 import warnings
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -18,11 +20,13 @@ from scipy import ndimage
 from skimage.transform import EuclideanTransform
 
 import napari_emgrad as eg
+from napari_emgrad.pinholes import propose_order
 from napari_emgrad.simulate import Slides
 
 import measure
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.curved import curve_error, save_curved
 from support.slides import Score, accepted, error_of, matrix_of, real_tissue, rows_of, seeds_of
 
 SEEDS, SECTIONS = 5, 40
@@ -115,6 +119,76 @@ def accuracy(folder):
             )
 
 
+def align_after_splitting(scans, out):
+    """Confirm the order as a person would, and put the marks back on their slides for the score.
+
+    The oracle knows only the left section of each slide. The right one is a copy.
+    """
+    cuts = propose_order(scans, out)
+    eg.align_sections(scans, out, seeds=scans / "seeds.csv", order=out / "order.csv")
+    rows = []
+    for row in rows_of(out / "marks.csv"):
+        index = int(row["file"][:4]) - 1
+        cut = cuts[index]
+        if not index or cuts[index - 1].slide != cut.slide:
+            y, x = float(row["y"] or 0) + cut.top, float(row["x"] or 0) + cut.left
+            rows.append(row | {"file": cut.slide.name, "y": y, "x": x})
+    with open(out / "marks.csv", "w", newline="") as file:
+        table = csv.DictWriter(file, list(rows[0]))
+        table.writeheader()
+        table.writerows(rows)
+
+
+@measure.in_temporary_folder
+def kinds(folder):
+    """Score every kind of slide that the oracle makes of the real sections."""
+    oracles = measure.DATA.parent / "oracles"
+    if not (oracles / "slides.py").is_file():
+        print(f"No slides.py in {oracles}, so the kinds of slide are left out.")
+        return
+    sys.path.append(str(oracles))
+    import slides as oracle
+
+    series = {
+        "GLT": sorted((measure.DATA / REAL["GLT"]).glob("*.png")),
+        "Nissl": sorted((measure.DATA / REAL["Nissl"]).glob("*.jpg"))[10:30],
+    }
+    scans, out = folder / "scans", folder / "out"
+    print("Fair holes within 1 px, wrong holes and flagged sections, over three seeds")
+    for kind in (*oracle.KINDS, "several, split"):
+        line = f"{kind:15}"
+        for name, files in series.items():
+            total = Counter()
+            for seed in range(3):
+                measure.remove(scans)
+                measure.remove(out)
+                truth = oracle.make_slides(files, scans, kind.split(",")[0], seed)
+                if kind in oracle.KINDS:
+                    eg.align_sections(scans, out, seeds=scans / "seeds.csv")
+                else:
+                    align_after_splitting(scans, out)
+                total.update(oracle.score(out / "marks.csv", truth))
+            line += "{:>7}{right:4} of {fair:3}{wrong:3}{flagged:3}".format(name, **total)
+        print(line, flush=True)
+
+
+@measure.in_temporary_folder
+def curved(folder):
+    print("A curved specimen: RMS distance of five fibres from their planted course, three seeds")
+    errors = {}
+    for seed in range(3):
+        scans, seeds, course = save_curved(folder / f"scans{seed}", 24, seed)
+        for model in ("rigid", "elastic"):
+            by_pins = eg.align_sections(scans, folder / f"{model}{seed}", seeds=seeds, model=model)
+            by_tissue = folder / f"tissue-{model}{seed}"
+            eg.align_stack(scans, by_tissue, model=model)
+            for name, path in (("align_sections", by_pins.path), ("align_stack", by_tissue)):
+                error = curve_error(eg.open_volume(path), course)
+                errors.setdefault(f"{name}, {model}", []).append(error)
+    for name, values in errors.items():
+        print(f"  {name:24}{np.mean(values):6.2f} px")
+
+
 def large_series(folder, sections, **options):
     measure.remove(folder)
     return Slides(sections, (3000, 4500), **options).save(folder)
@@ -161,4 +235,4 @@ def memory(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", eg.EmgradWarning)
-    measure.run_parts(accuracy, speed, memory)
+    measure.run_parts(kinds, curved, accuracy, speed, memory)

@@ -84,12 +84,13 @@ REGISTER_HELP = {
     "align_sections": "Also shift each section onto its neighbours.",
 }
 MAX_SHIFT_SHARE, LEAST_MAX_SHIFT = 0.15, 80
-MODELS = ("rigid", "similarity", "affine")
+MODELS = ("rigid", "similarity", "affine", "elastic")
 MODEL = MODELS[0]
 MOST_MARKS = 8
 ALIGN_HELP = {
     "model": "How a section may be moved. Rigid shifts and turns it, similarity also scales it, "
-    "and affine also shears it, which needs three holes.",
+    "and affine also shears it, which needs three holes. Elastic bends it onto its neighbours, "
+    "with the holes as fixed points.",
     "one_piece": "Move each scan as a whole, even if its tissue is in several pieces.",
     "search_radius": "How far a hole may be from where the tissue puts it, in pixels.",
 }

@@ -12,6 +12,8 @@ joins the best of those links. `_refine` then makes the passes: `_blocks` measur
 stack. `_damage` finds folds and dirt, and `_report` says what came of each section. `_edit` applies
 a person's corrections, and `_outcome` keeps all this together with its folder.
 
+`_pair` and `_bend` offer the same search and passes to `pinholes`.
+
 `warping` draws the result and stores it.
 """
 

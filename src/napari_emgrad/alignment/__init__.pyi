@@ -1,4 +1,5 @@
 from ._align_stack import AlignedStack, align_stack, open_alignment
+from ._bend import trace_tissue
 from ._edit import with_link_accepted, with_link_set, with_section_excluded
 from ._find import find_alignment
 from ._outcome import Edit, Outcome
@@ -22,6 +23,7 @@ __all__ = [
     "find_alignment",
     "open_alignment",
     "report_rows",
+    "trace_tissue",
     "with_link_accepted",
     "with_link_set",
     "with_section_excluded",

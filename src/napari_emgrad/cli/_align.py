@@ -2,6 +2,7 @@
 
 import time
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from pathlib import Path
 
 from .._defaults import ALIGN_HELP, MODEL, MODELS
 from ._command import Command
@@ -25,6 +26,22 @@ def add_flags(parser: ArgumentParser) -> None:
             "the seeds that are saved in OUT",
         ),
     )
+    several = parser.add_mutually_exclusive_group()
+    several.add_argument(
+        "--split",
+        action="store_true",
+        help="For slides with several sections each: only propose their order, as a table and "
+        "numbered pictures in OUT.",
+    )
+    several.add_argument(
+        "--order",
+        metavar="CSV",
+        help=with_default(
+            "That table, once you have checked it. The sections are cut out into OUT, and aligned "
+            "in its order.",
+            "each scan is one section",
+        ),
+    )
     parser.add_argument("--model", choices=MODELS, help=with_default(ALIGN_HELP["model"], MODEL))
     parser.add_argument(
         "--one-piece",
@@ -44,11 +61,26 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from ..pinholes import align_sections
 
+    if options.split:
+        _propose(options)
+        return
     start = time.monotonic()
-    settings = keywords(options, *ALIGN_HELP, "seeds", "overwrite", "memory", "workers")
+    settings = keywords(options, *ALIGN_HELP, "seeds", "order", "overwrite", "memory", "workers")
     with warnings_as_notes(), show_progress() as progress:
         result = align_sections(options.input, options.output, **settings, progress=progress)
     say(f"Wrote {result.path} in {time_since(start)}. {result}")
+
+
+def _propose(options: Namespace) -> None:
+    from ..pinholes import ORDER_NAME, PICTURES_NAME, propose_order
+
+    with warnings_as_notes(), show_progress() as progress:
+        cuts = propose_order(options.input, options.output, progress)
+    table, pictures = (Path(options.output) / name for name in (ORDER_NAME, PICTURES_NAME))
+    say(
+        f"Found {len(cuts)} sections. Check their numbers in the pictures in {pictures}, and "
+        f"correct them in {table}. Then run this again with --order {table} in place of --split."
+    )
 
 
 ALIGN = Command(

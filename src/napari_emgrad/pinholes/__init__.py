@@ -13,7 +13,9 @@ others. The terms are these:
 Start with `_align`, which runs everything, and `_alignment`, which holds the state. `_tracker` goes
 through the series, and `_section` works on one scan: `_overview` finds its tissue, `_poses` lays
 the last section onto it, `_hole` measures holes, and `_choose` decides which are the pins'.
-`_follow` ties those steps together. `_store` and `_outputs` write the files.
+`_follow` ties those steps together, and `_sites` keeps the pieces apart. `_store` and `_outputs`
+write the files, and `_elastic` bends the result. `_order` and `_split` make a series of slides that
+hold several sections.
 """
 
 import lazy_loader

@@ -20,7 +20,8 @@ from ..layouts import FILE_NAME
 from ._alignment import Alignment
 from ._marks_csv import MARKS_NAME, ScanNames, Seed, known_spelling, read_seeds
 from ._outputs import write_outputs
-from ._store import open_alignment
+from ._records import SEVERAL_SECTIONS, SPLIT_ADVICE
+from ._store import check_folder, open_alignment
 from ._tracker import track
 
 _MOST_LISTED = 20
@@ -69,6 +70,7 @@ def align_sections(
     path: PathLike,
     *,
     seeds: PathLike | Iterable[tuple[str, object, float, float]] | None = None,
+    order: PathLike | None = None,
     model: str | None = None,
     one_piece: bool | None = None,
     search_radius: float | None = None,
@@ -96,9 +98,13 @@ def align_sections(
         A table with the columns ``file, mark, y, x``, or such rows: a point in or near each hole,
         in the scan's pixels. The others are aligned to the scan with most rows, and rows for
         further scans correct the tracking there. It is needed unless saved work is resumed.
-    model : {"rigid", "similarity", "affine"}, optional
+    order : path, optional
+        For slides with several sections each: the table that ``emgrad align --split`` proposes,
+        once you have checked it. The sections are cut out into `path`, and aligned in that order.
+    model : {"rigid", "similarity", "affine", "elastic"}, optional
         How a section may be moved. By default it is rigid. Affine needs three holes, and is a
-        similarity where there are two.
+        similarity where there are two. Elastic bends each piece onto its neighbours, with the
+        holes as fixed points.
     one_piece : bool, optional
         Move each scan as a whole. By default each piece of tissue is aligned by itself.
     search_radius : float, optional
@@ -142,20 +148,30 @@ def align_sections(
     _check_options(model, search_radius)
     job = Job(memory, workers, progress)
     paths, numbering_notes = list_scans(sections)
-    alignment = open_alignment(paths, absolute(path)[0], overwrite)
+    folder = absolute(path)[0]
+    given = _as_seeds(seeds)
+    if order is not None:
+        from ._order import read_order
+        from ._split import SECTIONS_NAME, seeds_in_sections, split_slides
+
+        check_folder(folder, paths)
+        cuts = read_order(absolute(order)[0], paths)
+        paths = split_slides(cuts, folder / SECTIONS_NAME, progress)
+        given = seeds_in_sections(given, cuts, paths)
+    alignment = open_alignment(paths, folder, overwrite)
     alignment.configure(
         model or alignment.model,
         alignment.one_piece if one_piece is None else one_piece,
         alignment.search_radius if search_radius is None else float(search_radius),
     )
-    problems = _click_seeds(alignment, _as_seeds(seeds))
+    problems = _click_seeds(alignment, given)
     if alignment.seed is None:
         problems = problems or ["No seeds were given. List a point in each hole."]
         raise EmgradError("\n".join([*alignment.notes, *problems]))
 
     try:
         track(alignment, job)
-        write_outputs(alignment)
+        write_outputs(alignment, job)
     finally:  # Even a run that is stopped has saved, so these would not come up again.
         for note in alignment.notes:
             warnings.warn(note, EmgradWarning, stacklevel=2)
@@ -232,8 +248,15 @@ def _notes(alignment: Alignment) -> list[str]:
     notes = [
         f"{path}: {section.problem}"
         for path, section in zip(alignment.paths, alignment.sections, strict=True)
-        if section.problem and not section.excluded
+        if section.problem not in ("", SEVERAL_SECTIONS) and not section.excluded
     ][:_MOST_LISTED]
+    crowded = [
+        z
+        for z in alignment.needing_attention()
+        if alignment.sections[z].problem == SEVERAL_SECTIONS
+    ]
+    if crowded and not any(SPLIT_ADVICE in note for note in alignment.notes):
+        notes.append(f"{alignment.paths[crowded[0]]}: {SPLIT_ADVICE}")
     places = np.array([mark.place for mark in alignment.seeds.values()])
     if alignment.model == "affine" and not spans_plane(places):
         notes.append("An affine model needs three holes that are not in line. It is a similarity.")

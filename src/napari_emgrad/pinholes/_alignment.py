@@ -13,7 +13,7 @@ from .._errors import EmgradError
 from ..formats import open_scan
 from ..geometry import apply_matrix, fit_matrix, is_mirrored, without_stretch
 from ._hole import Fill
-from ._records import Mark, Section
+from ._records import ODD_SIZE, Mark, Section
 from ._rescans import with_fingerprint
 from ._snap import snap
 
@@ -21,6 +21,7 @@ NEEDS_ATTENTION = ("failed", "proposed", "doubtful", "partial")
 """The statuses of the sections that a person should look at."""
 _USUAL_RADIUS = 0.005  # of the scan's longer side, for a seed that was not measured
 _LEAST_RADIUS = 2  # pixels
+_UNSCALED = ("rigid", "elastic")
 _SAME_CLICK = 0.05  # pixels
 
 
@@ -46,7 +47,7 @@ class Alignment:
         For the name of each hole, the piece of tissue that it is in.
     stale : list of (int, int)
         Sections to track again, each with the direction to go on in, 1 or -1.
-    model : {"rigid", "similarity", "affine"}
+    model : {"rigid", "similarity", "affine", "elastic"}
         How a section may be moved.
     one_piece : bool
         Whether each scan moves as a whole, even if its tissue is in several pieces.
@@ -91,6 +92,11 @@ class Alignment:
     def radius(self) -> float:
         """The mean radius of the seeds' holes, in pixels."""
         return float(np.mean([mark.radius for mark in self.seeds.values()]))
+
+    @property
+    def linear_model(self) -> str:
+        """The model of the matrices. An elastic section is placed rigidly, and then bent."""
+        return "rigid" if self.model in _UNSCALED else self.model
 
     @property
     def piece_count(self) -> int:
@@ -160,7 +166,7 @@ class Alignment:
                     f"{self.paths[z].name}: the click for hole {name} is in hole {other}. "
                     "Click another hole."
                 )
-        if name in clicked and dist(clicked[name].place or (), (y, x)) < _SAME_CLICK:
+        if name in clicked and _repeats(clicked[name], (y, x), radius, snapping):
             return fill
         if is_seed_section:
             self.seed = z
@@ -225,7 +231,7 @@ class Alignment:
 
         Parameters
         ----------
-        model : {"rigid", "similarity", "affine"}
+        model : {"rigid", "similarity", "affine", "elastic"}
             How a section may be moved.
         one_piece : bool
             Move each scan as a whole.
@@ -235,7 +241,7 @@ class Alignment:
         """
         if (one_piece, search_radius) != (self.one_piece, self.search_radius):
             self.start_over()
-        elif (model == "rigid") != (self.model == "rigid"):  # another scale may fit
+        elif (model in _UNSCALED) != (self.model in _UNSCALED):  # another scale may fit
             for z in self.needing_attention():
                 self.sections[z] = self.sections[z].untracked()
         self.model = model
@@ -308,7 +314,7 @@ class Alignment:
         numpy.ndarray
             A 3 x 3 matrix on ``(y, x, 1)``.
         """
-        return fit_matrix(*self._places_and_seeds(marks), self.model, guess)
+        return fit_matrix(*self._places_and_seeds(marks), self.linear_model, guess)
 
     def _places_and_seeds(self, marks: dict[str, Mark]) -> tuple[np.ndarray, np.ndarray]:
         """Return the places of the marks that hold, and those of their seeds."""
@@ -320,8 +326,25 @@ class Alignment:
     def _marks_in(self, z: int, piece: int) -> dict[str, Mark]:
         return {name: self.sections[z].marks[name] for name in self.names_in(piece)}
 
+    def pins(self, z: int, piece: int) -> tuple[np.ndarray, np.ndarray]:
+        """List the holes that hold a piece in place.
+
+        Parameters
+        ----------
+        z : int
+            The section.
+        piece : int
+            The piece of tissue, counted from 0.
+
+        Returns
+        -------
+        holes, seeds : numpy.ndarray
+            Their places in this scan and in the seed section's, as rows of y and x.
+        """
+        return self._places_and_seeds(self._marks_in(z, piece))
+
     def matrix(self, z: int, piece: int) -> np.ndarray | None:
-        """Work out the matrix that aligns a piece. All that is shown or written comes from here.
+        """Work out the matrix that aligns a piece. The elastic model then bends it.
 
         Parameters
         ----------
@@ -341,7 +364,7 @@ class Alignment:
             return None
         if z == self.seed:
             return np.eye(3)
-        guess = without_stretch(record.guess, self.model, record.outline_points)
+        guess = without_stretch(record.guess, self.linear_model, record.outline_points)
         return self.fit(self._marks_in(z, piece), guess)
 
     def residual(self, z: int) -> float | None:
@@ -360,7 +383,7 @@ class Alignment:
         """
         distances = []
         for piece in range(len(self.sections[z].pieces)):
-            places, seeds = self._places_and_seeds(self._marks_in(z, piece))
+            places, seeds = self.pins(z, piece)
             if len(places) < 2:
                 continue
             matrix = self.matrix(z, piece)
@@ -410,7 +433,7 @@ class Alignment:
         unpinned = self._unpinned_pieces(z)
         holeless = [
             f"piece {i + 1} has no hole, and its tissue "
-            + ("fits loosely" if section.pieces[i] else "was not found")
+            + ("leaves doubt" if section.pieces[i] else "was not found")
             for i in unpinned
             if not self.names_in(i)
         ]
@@ -449,6 +472,12 @@ class Alignment:
             Those that are "failed", "proposed", "doubtful" or "partial".
         """
         return [z for z in range(len(self.sections)) if self.status(z) in NEEDS_ATTENTION]
+
+
+def _repeats(mark: Mark, place: tuple[float, float], radius: float, snapping: bool) -> bool:
+    """Tell whether a click gives a mark again, or has snapped to a mere part of its hole."""
+    is_part = snapping and radius < ODD_SIZE * mark.radius
+    return dist(mark.place or (), place) < (mark.radius if is_part else _SAME_CLICK)
 
 
 def _without(marks: dict[str, Mark], name: str) -> dict[str, Mark]:

@@ -1,5 +1,6 @@
 """Makes what an alignment gives: ``tiles.csv``, IMOD's transforms and a chart."""
 
+import hashlib
 import io
 from collections import Counter
 from dataclasses import dataclass
@@ -10,9 +11,11 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from .._errors import writing
+from .._units import count_and_list
 from ..archive import Placement
-from ..formats import PlacedPicture, encode_imod, staged, write_atomically
+from ..formats import PlacedPicture, checksum_of, encode_imod, staged, write_atomically
 from ..geometry import apply_matrix
+from ..jobs import Job
 from ..layouts import FILE_NAME, write_tiles_csv
 from ._alignment import NEEDS_ATTENTION, Alignment
 from ._edited_files import replacing
@@ -30,6 +33,7 @@ STATUS_COLOURS = {
     "excluded": "#666666",
     "waiting": "#cccccc",
 }
+_BENDS = "bends"  # among the checksums: what the elastic tiles.csv was made from
 _CROP_MARGIN = 0.015  # of the tissue's size. An outline's points cut its curves short by less.
 _UNIT_CORNERS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
@@ -68,7 +72,7 @@ class _Crop(NamedTuple):
         return np.array([self.top + (self.height - 1) / 2, self.left + (self.width - 1) / 2])
 
 
-def write_outputs(alignment: Alignment) -> Path | None:
+def write_outputs(alignment: Alignment, job: Job | None = None) -> Path | None:
     """Write the results into the alignment's folder.
 
     Returns the path of ``tiles.csv``, or None if there is no section to put in it.
@@ -80,7 +84,7 @@ def write_outputs(alignment: Alignment) -> Path | None:
             (folder / FILE_NAME).unlink(missing_ok=True)
         return None
     crop = _crop_to_tissue(placed)
-    _write_tiles(alignment, placed, crop)
+    _write_tiles(alignment, placed, crop, job or Job())
     for piece in range(alignment.piece_count):
         name = f"piece{piece + 1}" if alignment.piece_count > 1 else "sections"
         of_piece = {
@@ -124,7 +128,7 @@ def _crop_to_tissue(placed: list[_PlacedPiece]) -> _Crop:
     return _Crop(*map(int, start), *map(int, stop - start))
 
 
-def _write_tiles(alignment: Alignment, placed: list[_PlacedPiece], crop: _Crop) -> None:
+def _write_tiles(alignment: Alignment, placed: list[_PlacedPiece], crop: _Crop, job: Job) -> None:
     """Write the volume as an archive in which each piece is a tile: its scan under a mask."""
     folder = alignment.folder
     tiles = []
@@ -136,8 +140,57 @@ def _write_tiles(alignment: Alignment, placed: list[_PlacedPiece], crop: _Crop) 
         tile = Placement((str(scan), item.z, mask), item.matrix[:2], (height, width), 0)
         tiles.append(tile)
         statuses[tile.key] = alignment.status(item.z)
+    made_from = ""
+    if alignment.model == "elastic":
+        records = [
+            (section.marks, section.pieces, section.checksum) for section in alignment.sections
+        ]
+        made_from = hashlib.sha256(repr((records, statuses)).encode()).hexdigest()
+        if alignment.checksums.get(_BENDS) == made_from and _is_as_written(alignment):
+            return
+        tiles = _bent(alignment, placed, tiles, job)
     with replacing(alignment, FILE_NAME), staged(folder / FILE_NAME) as staging:
         write_tiles_csv(staging, folder, tiles, folder, None, statuses, crop)
+    if alignment.checksums.pop(_BENDS, None):
+        _remove_unused_bends(folder)
+    if made_from:
+        alignment.checksums[_BENDS] = made_from
+
+
+def _is_as_written(alignment: Alignment) -> bool:
+    path = alignment.folder / FILE_NAME
+    return path.is_file() and checksum_of(path) == alignment.checksums.get(FILE_NAME)
+
+
+def _bent(
+    alignment: Alignment, placed: list[_PlacedPiece], tiles: list[Placement], job: Job
+) -> list[Placement]:
+    """Bend the tiles of each piece in turn."""
+    from ._elastic import Pins, bent_tiles  # The linear models need not import all that it does.
+
+    def pins_of(item: _PlacedPiece) -> Pins:
+        holes, seeds = alignment.pins(item.z, item.piece)
+        return Pins(apply_matrix(item.matrix, holes), seeds)
+
+    bent = []
+    for piece in range(alignment.piece_count):
+        items = [item for item in placed if item.piece == piece]
+        own = [tile for item, tile in zip(placed, tiles, strict=True) if item.piece == piece]
+        if items:
+            phase = job.phase(f"Piece {piece + 1}")
+            bent += bent_tiles(own, list(map(pins_of, items)), _crop_to_tissue(items), phase)
+    if unbent := [Path(tile.path).name for tile in bent if tile.is_affine]:
+        alignment.notes.append(f"{count_and_list(unbent, 'scan(s) could not be bent')}.")
+    return sorted(bent, key=lambda tile: tile.section)
+
+
+def _remove_unused_bends(folder: Path) -> None:
+    """Remove the lens files of earlier runs, unless a list in the folder still names them."""
+    with writing(folder):
+        lists = b"".join(path.read_bytes() for path in folder.glob("*.csv"))
+        for path in folder.glob("corrections/lens-*.json"):
+            if path.name.encode() not in lists:
+                path.unlink()
 
 
 def _draw_chart(alignment: Alignment) -> bytes:

@@ -15,14 +15,17 @@ from scipy.spatial.distance import cdist
 from ..alignment import BlockMatches, Blocks, Part
 from ..geometry import apply_matrix, fit_matrix, is_mirrored
 from ._overview import Overview
-from ._vessels import SAME_SPOT, VesselFit, Vessels
+from ._vessels import VesselFit, Vessels
 
 _SAMPLES = 1200  # of a piece's tissue, roughly
+_SAME_SPOT = 0.6  # radii
+_OWN_SPOT = 1.2  # radii from a pin. An oval hole makes a spot at each end.
 _ALIKE_IN_AREA = 0.6  # as a logarithm
 _MOST_PARTS = 4
 _HOPELESS = 25  # log odds behind the best guess
 _WORSE_OUTLINE = 0.25  # in correlation
 _DISTINCT_POSE = 0.02  # of the piece's diameter
+_MISLEADING = 0.12  # of the diameter. So far may the tissue be off from the vessels.
 _MOST_PASSES = 3
 _SETTLED = 0.4  # cells
 
@@ -94,9 +97,9 @@ class Template:
         self, spots: np.ndarray, measured: np.ndarray, suspects: np.ndarray
     ) -> np.ndarray:
         """Return the spots that are no measured vessel, mark or suspect."""
-        is_measured = cdist(spots, measured) <= SAME_SPOT * self.radii.min(initial=np.inf)
-        is_mark = cdist(spots, self.marks) < SAME_SPOT * self.radii
-        is_suspect = cdist(spots, suspects) < SAME_SPOT * self.radii.max(initial=0)
+        is_measured = cdist(spots, measured) <= _SAME_SPOT * self.radii.min(initial=np.inf)
+        is_mark = cdist(spots, self.marks) < _OWN_SPOT * self.radii
+        is_suspect = cdist(spots, suspects) < _OWN_SPOT * self.radii.max(initial=0)
         return spots[~np.hstack([is_measured, is_mark, is_suspect]).any(axis=1)]
 
 
@@ -204,7 +207,7 @@ class Matcher:
             if self._apart(before, matrix) < _SETTLED * self._view.cell_size:
                 break
         correlation, evidence = self._tissue_evidence(matrix)
-        vessels = self.vessels.fit(matrix)
+        vessels = self.vessels.fit(matrix, _MISLEADING * self.template.diameter)
         return Pose(matrix, vessels, correlation, evidence + vessels.evidence, matches)
 
     def _apart(self, first: np.ndarray, second: np.ndarray) -> float:

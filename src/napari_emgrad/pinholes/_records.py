@@ -10,11 +10,13 @@ import numpy as np
 CLICKED = ("seed", "manual")
 """The statuses of the marks that a person has placed."""
 STATUSES = (*CLICKED, "found", "rejected")
+ODD_SIZE = 0.75
+"""A seed whose radius is less than this share of the others' may be only a part of its hole."""
 SEVERAL_SECTIONS = "several sections on the slide"
 """The problem of a scan that must be split before it can be tracked."""
 SPLIT_ADVICE = (
     "shows several sections, and holes are not tracked on such slides. Split them into a series "
-    "with `emgrad align --split`, and align that."
+    "first, with emgrad align --split."
 )
 
 

@@ -118,7 +118,7 @@ class SectionTracker:
         if not view.labels.any():
             return self.unusable(z, "shows no tissue.", references)
         alignment = self._alignment
-        scaled = alignment.model != "rigid"
+        scaled = alignment.linear_model != "rigid"
         finder = HoleFinder(pixels, view, self._radius, scaled, alignment.search_radius)
         options = [self._follow(finder, z, *piece) for piece in enumerate(references)]
         chosen = share_out(options)

@@ -25,7 +25,7 @@ _SETTINGS = ("model", "one_piece", "search_radius", "piece_of")
 
 def open_alignment(paths: Sequence[Path], folder: Path, overwrite: bool = False) -> Alignment:
     """Return the alignment that was saved in a folder, or a new one. Nothing is written yet."""
-    _check_folder(folder, paths)
+    check_folder(folder, paths)
     stamp = stamp_of(folder, STATE_NAME)
     if not overwrite:
         if (folder / STATE_NAME).exists():
@@ -48,7 +48,8 @@ def _has_manual_marks(log: Path) -> bool:
         return log.is_file() and "manual" in decode(log.read_bytes()).casefold()
 
 
-def _check_folder(folder: Path, paths: Sequence[Path]) -> None:
+def check_folder(folder: Path, paths: Sequence[Path]) -> None:
+    """Raise unless results for these scans may be written into a folder."""
     with writing(folder):
         if folder.exists() and not folder.is_dir():
             raise EmgradError(f"{folder}: is a file. Name a folder for the results.")

@@ -25,6 +25,7 @@ from ._overview import Overview
 from ._records import Mark, Section, TissuePiece
 from ._scans import reduced, reduction
 from ._section import References, SectionTracker
+from ._seeds import question_seeds
 from ._store import save
 
 _STAGE = "Tracking"
@@ -43,6 +44,8 @@ def track(alignment: Alignment, job: Job) -> None:
     if alignment.seed is None:
         raise EmgradError("No hole has been clicked yet. Click each one in a section.")
     try:
+        if not alignment.piece_count:
+            question_seeds(alignment)
         _Tracker(alignment, alignment.seed, job).run()
     finally:
         save(alignment)

@@ -12,12 +12,10 @@ from ..geometry import apply_matrix, fit_matrix
 from ._overview import Overview
 from ._shapes import Hole
 
-SAME_SPOT = 0.6
-"""The distance within which two places are the same hole, in radii."""
-
 _SURVIVAL = 0.7  # the chance that a vessel is seen again in the next section
 _CHANCE_SUPPORT = 10  # the log odds that unrelated vessels can give
 _FEWEST_VESSELS = 3
+_VOTERS = 12
 _AS_CLEAR = 0.8  # of a hole's contrast
 _FEWEST_SPOTS = 3  # that a section is assumed to have
 
@@ -40,7 +38,7 @@ class Vessels:
         self._view = view
         self._radius = radius
         self._model = "similarity" if scaled else "rigid"
-        self._area = max(np.count_nonzero(view.labels), 1) * view.cell_size**2
+        self._area = max(int(np.count_nonzero(view.labels)), 1) * view.cell_size**2
         self._spots_per_pixel = max(len(view.spots), _FEWEST_SPOTS) / self._area
 
     def density_at(self, hole: Hole, fit: VesselFit) -> float:
@@ -49,7 +47,7 @@ class Vessels:
         A vessel of the last section that another spot explains counts for little.
         """
         view = self._view
-        is_other = np.hypot(*(view.spots - hole.centre).T) > SAME_SPOT * hole.radius
+        is_other = np.hypot(*(view.spots - hole.centre).T) > hole.radius
         # Most natural gaps are ragged or hazy, and could not pass for a clear hole.
         contrast = view.spot_contrasts[~is_other].max(initial=0)
         alike = (view.spot_contrasts[is_other] >= _AS_CLEAR * contrast).sum()
@@ -60,8 +58,25 @@ class Vessels:
         as_old_vessel = (odds[:, 0] / (1 + odds[:, 1:].sum(axis=1))).sum()
         return (1 - _SURVIVAL) * by_chance + as_old_vessel * self._spots_per_pixel
 
-    def fit(self, matrix: np.ndarray) -> VesselFit:
-        """Match each vessel to its nearest spot, starting from the tissue's matrix."""
+    def fit(self, matrix: np.ndarray, reach: float) -> VesselFit:
+        """Look for the pattern where the tissue puts it, or else within `reach` of there."""
+        near = self._fit_near(matrix, _CHANCE_SUPPORT)
+        if near.drift:
+            return near
+        # Where the outline changes, the tissue misleads. Then the clearest vessels vote on a shift.
+        expected = apply_matrix(matrix, self._places[:_VOTERS])
+        shifts = (self._view.spots[: 3 * _VOTERS, None] - expected).reshape(-1, 2)
+        shifts = shifts[np.hypot(*shifts.T) < reach]
+        agree = cdist(shifts, shifts) < 1.5 * self._radius
+        if agree.sum(axis=1).max(initial=0) < _FEWEST_VESSELS:
+            return near
+        moved = matrix.copy()
+        moved[:2, 2] += shifts[agree[agree.sum(axis=1).argmax()]].mean(axis=0)
+        far = self._fit_near(moved, _CHANCE_SUPPORT + 2 * np.log(reach / self._radius))
+        return far if far.drift else near
+
+    def _fit_near(self, matrix: np.ndarray, chance: float) -> VesselFit:
+        """Match each vessel to its nearest spot. Evidence up to `chance` does not count."""
         not_found = VesselFit(matrix, 0, None)
         vessels = self._places
         spots = self._view.spots
@@ -81,7 +96,7 @@ class Vessels:
         drift = max(float(np.median(nearest)) / 1.2 / freedom**0.5, 0.2 * self._radius)
         # Gaps cluster in the same places on both sides, so a loose match says little.
         looseness = max(drift / self._radius, 1)
-        evidence = (self._evidence(matrix, drift) - _CHANCE_SUPPORT) / looseness
+        evidence = (self._evidence(matrix, drift) - chance) / looseness
         return VesselFit(matrix, evidence, drift) if evidence > 0 else not_found
 
     def _odds(self, matrix: np.ndarray, spots: np.ndarray, drift: float) -> np.ndarray:
