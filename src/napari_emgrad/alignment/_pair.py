@@ -6,20 +6,20 @@ Matrices are 3 x 3, from the pixels of the earlier picture to those of the later
 
 from dataclasses import dataclass
 from functools import cache
-from math import ceil
+from math import ceil, log2
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from ..geometry import apply_matrix, fit_matrix
 from ..kernels.blocks import BlockCorrelator, precisions_of, sample_blocks
 from ._search import Thumbnail, TurnSearch
 from ._trust import without_outliers
 
-_THUMBNAIL_SIDE = 36  # pixels along the longer side of a part
-_LARGEST_CANVAS = 128
+_THUMBNAIL_SIDE = 38  # pixels along the longer side of a part, at most
+_CANVASES = (48, 64, 96, 128)
 _ANGLES = np.radians(np.arange(0, 360, 7.5))
-_RIVAL_SHARE = 0.7  # of the best peak
+_RIVAL_SHARE = 0.75  # of the best peak
 _TURNS_PER_FACE = 3
 
 _BLOCK = 20
@@ -27,7 +27,6 @@ _BLOCKS_ACROSS = 6  # the side of a square part
 _BLOCK_SHARE = 0.25  # of that side
 _SMOOTHING = 0.5  # pixels
 _LEAST_ERROR = 0.5  # pixels
-_ROUNDS_OF_WEIGHING = 2
 _FIXED = 1e4  # the weight of a fixed point, against that of all blocks
 
 
@@ -43,13 +42,15 @@ class Part:
         self._values = picture[box] * mask[box]
         self._corner = np.array([rows[0], columns[0]])
         self._pixel_size = pixel_size
+        self._thumbnails: dict[tuple[float, int], Thumbnail] = {}
         self._side = max(self._values.shape) * pixel_size
 
     def turns_onto(self, later: "Part") -> list[np.ndarray]:
         """List the best few ways in which this may lie on another part, on either face."""
-        step = max(self._side / _THUMBNAIL_SIDE, self._pixel_size)
-        needed = ceil(1.2 * max(self._side, later._side) / step)
-        canvas = fft.next_fast_len(min(needed, _LARGEST_CANVAS), real=True)
+        # Few different steps and sizes, so that a thumbnail serves several searches.
+        step = max(2 ** (ceil(4 * log2(self._side / _THUMBNAIL_SIDE)) / 4), self._pixel_size)
+        needed = 1.15 * max(self._side, later._side) / step
+        canvas = next((side for side in _CANVASES if side >= needed), _CANVASES[-1])
         first, second = (part._thumbnail(step / part._pixel_size, canvas) for part in (self, later))
         search = TurnSearch(first, second, _ANGLES)
         matrices = []
@@ -61,6 +62,11 @@ class Part:
         return matrices
 
     def _thumbnail(self, step: float, canvas: int) -> Thumbnail:
+        if (step, canvas) not in self._thumbnails:
+            self._thumbnails[step, canvas] = self._draw(step, canvas)
+        return self._thumbnails[step, canvas]
+
+    def _draw(self, step: float, canvas: int) -> Thumbnail:
         middle = (np.array([self._values.shape]) - 1) / 2
         smooth = ndimage.uniform_filter(self._values, int(step) | 1, mode="constant")
         drawn = sample_blocks(smooth, middle, step * np.eye(2)[None], canvas)[0]
@@ -96,13 +102,15 @@ class BlockMatches:
         slopes[:, :, :2] = np.eye(2)
         slopes[:, :, 2] = arms[:, ::-1] * (-1, 1)
         slopes[:, :, 3] = arms * scaled
-        for _ in range(_ROUNDS_OF_WEIGHING + 1):
+
+        def moves_under(weights: np.ndarray) -> np.ndarray:
             pulls = np.vstack([weights, held])[:, [[0, 1], [1, 2]]] @ slopes
             flat = pulls.reshape(-1, 4).T
             normal = flat @ slopes.reshape(-1, 4) + 1e-6 * np.eye(4)
-            moves = slopes @ np.linalg.solve(normal, flat @ shifts.ravel())
-            misfits = np.hypot(*(shifts - moves).T)[: len(weights)]
-            weights = without_outliers(self.weights, misfits)
+            return slopes @ np.linalg.solve(normal, flat @ shifts.ravel())
+
+        misfits = np.hypot(*(shifts - moves_under(weights)).T)[: len(weights)]
+        moves = moves_under(without_outliers(weights, misfits))
         model = "similarity" if scaled else "rigid"
         return self.matrix @ fit_matrix(centres, centres + moves, model, np.eye(3))
 

@@ -16,6 +16,7 @@ from ._hole import Fill
 from ._records import ODD_SIZE, Mark, Section
 from ._rescans import with_fingerprint
 from ._snap import snap
+from ._verdict import verdict_on
 
 NEEDS_ATTENTION = ("failed", "proposed", "doubtful", "partial")
 """The statuses of the sections that a person should look at."""
@@ -422,46 +423,7 @@ class Alignment:
         reason : str
             What is amiss, or an empty string.
         """
-        section = self.sections[z]
-        if section.excluded:
-            return "excluded", ""
-        if not section.pieces:
-            return "waiting", ""
-        rejections = [
-            f"hole {name}: {mark.reason}" for name, mark in section.marks.items() if not mark.holds
-        ]
-        unpinned = self._unpinned_pieces(z)
-        holeless = [
-            f"piece {i + 1} has no hole, and its tissue "
-            + ("leaves doubt" if section.pieces[i] else "was not found")
-            for i in unpinned
-            if not self.names_in(i)
-        ]
-        doubts = [piece.doubt for piece in section.pieces if piece and piece.doubt]
-        reason = section.problem or "; ".join(dict.fromkeys(rejections + holeless + doubts))
-        if section.accepted:
-            return "accepted", reason
-        if not all(section.pieces):
-            return "failed", reason
-        if unpinned:
-            return "proposed", reason
-        if doubts:
-            return "doubtful", reason
-        if rejections:
-            return "partial", reason
-        return "aligned", reason
-
-    def _unpinned_pieces(self, z: int) -> list[int]:
-        """List the pieces that no mark holds in place. Firm tissue holds one that has no pin."""
-        if z == self.seed:
-            return []
-        section = self.sections[z]
-        pinned = {self.piece_of.get(name) for name, mark in section.marks.items() if mark.holds}
-        return [
-            piece
-            for piece, record in enumerate(section.pieces)
-            if piece not in pinned and not (record and record.is_firm and not self.names_in(piece))
-        ]
+        return verdict_on(self.sections[z], self.piece_of, z == self.seed)
 
     def needing_attention(self) -> list[int]:
         """List the sections that a person should look at.

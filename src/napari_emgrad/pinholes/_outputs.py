@@ -224,7 +224,7 @@ def _draw_chart(alignment: Alignment) -> bytes:
     _draw_legend(pen, Counter(statuses))
 
     data = io.BytesIO()
-    image.save(data, "PNG")
+    image.save(data, "PNG", compress_level=1)
     return data.getvalue()
 
 

@@ -89,7 +89,7 @@ class Overview:
         labels, usual_density = _find_pieces(density, max(_LEAST_DENSITY, 4 * glass.noise))
         self.labels = np.pad(labels, bands)
         density = np.pad(density, bands)
-        self._stain = (cells - self.glass)[::2, ::2]
+        self._stain = cells[::2, ::2] - self.glass[::2, ::2]
         hole_width = 2 * int(1.3 * radius / self.cell_size + 0.5) + 1
         closed = ndimage.grey_closing(np.minimum(density, 2 * usual_density), max(hole_width, 3))
         self.tissue = np.where(self.labels > 0, np.maximum(closed, 0.3 * usual_density), 0)
@@ -215,9 +215,10 @@ def _quadratic_terms(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 def _quadratic_surface(weights: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Evaluate the weights of `_quadratic_terms` on a grid, as ``(y, x, colour)``."""
     constant, by_y, by_x, by_yy, by_yx, by_xx = weights.astype(np.float32)
-    y = rows[:, None, None]
-    x = columns[:, None]
-    return (constant + (by_y + by_yy * y) * y) + (by_x + by_xx * x) * x + (by_yx * y) * x
+    y, x = rows[:, None], columns[:, None]
+    # For each colour, a row's constant, slope and curvature along x.
+    of_rows = [constant + (by_y + by_yy * y) * y, by_x + by_yx * y, by_xx + 0 * y]
+    return np.hstack([np.ones_like(x), x, x * x]) @ np.stack(of_rows, axis=1)
 
 
 def _find_pieces(density: np.ndarray, least_density: float) -> tuple[np.ndarray, float]:

@@ -88,13 +88,15 @@ def claimed_regions(view: Overview, footprints: Sequence[np.ndarray | None]) -> 
     claims = np.zeros(view.labels.shape, np.int32)
     for number, points in found.items():
         claims[view.cells_at(points)] = number
-    owners = np.where(view.labels > 0, _nearest_labels(claims), 0)
+    owners = np.zeros_like(claims)
     for label in range(1, view.labels.max() + 1):
         inside = view.labels == label
         votes = np.bincount(claims[inside], minlength=len(footprints) + 1)
         claimants = [n for n, points in found.items() if votes[n] > _LEAST_CLAIM * len(points)]
         if len(claimants) < 2:
             owners[inside] = claimants[0] if claimants else 0
+        else:
+            owners[inside] = _nearest_labels(claims)[inside]
     return [owners == number for number in range(1, len(footprints) + 1)]
 
 

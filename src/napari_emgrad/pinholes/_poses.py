@@ -17,7 +17,7 @@ from ..geometry import apply_matrix, fit_matrix, is_mirrored
 from ._overview import Overview
 from ._vessels import VesselFit, Vessels
 
-_SAMPLES = 1200  # of a piece's tissue, roughly
+_SAMPLES = 800  # of a piece's tissue, roughly
 _SAME_SPOT = 0.6  # radii
 _OWN_SPOT = 1.2  # radii from a pin. An oval hole makes a spot at each end.
 _ALIKE_IN_AREA = 0.6  # as a logarithm
@@ -27,7 +27,7 @@ _WORSE_OUTLINE = 0.25  # in correlation
 _DISTINCT_POSE = 0.02  # of the piece's diameter
 _MISLEADING = 0.12  # of the diameter. So far may the tissue be off from the vessels.
 _MOST_PASSES = 3
-_SETTLED = 0.4  # cells
+_SETTLED = 1.0  # cells. A pass that moves no further leaves a small part of that.
 
 # These turn correlations into log odds. A mirrored brain fits its outline, but not its detail.
 _OUTLINE_WEIGHT, _DETAIL_WEIGHT = 20, 40
@@ -48,8 +48,8 @@ class Template:
         Those of the points that are in the piece.
     inner_points, detail : numpy.ndarray
         Samples of the finer detail, well away from the outline.
-    vessels : numpy.ndarray
-        Every hole in the piece that is no pin's.
+    vessels, vessel_contrasts : numpy.ndarray
+        Every hole in the piece that is no pin's, and how clear it is.
     part, blocks : Part, Blocks
         The piece as the tissue matcher takes it. They measure in cells, as `to_scan` says.
     """
@@ -89,18 +89,21 @@ class Template:
         self.detail = view.detail[tuple(cells[is_inner].T)].astype(float)
 
         measured = np.reshape(vessels, (-1, 2))
-        unmeasured = self._unexplained(view.spots, measured, np.reshape(suspects, (-1, 2)))
-        spots = np.vstack([measured, unmeasured])
-        self.vessels = spots[region[view.cells_at(spots)]]
+        is_new = self._unexplained(view.spots, measured, np.reshape(suspects, (-1, 2)))
+        spots = np.vstack([measured, view.spots[is_new]])
+        contrasts = np.r_[np.ones(len(measured)), view.spot_contrasts[is_new]]
+        inside = region[view.cells_at(spots)]
+        self.vessels = spots[inside]
+        self.vessel_contrasts = contrasts[inside]
 
     def _unexplained(
         self, spots: np.ndarray, measured: np.ndarray, suspects: np.ndarray
     ) -> np.ndarray:
-        """Return the spots that are no measured vessel, mark or suspect."""
+        """Mark the spots that are no measured vessel, mark or suspect."""
         is_measured = cdist(spots, measured) <= _SAME_SPOT * self.radii.min(initial=np.inf)
         is_mark = cdist(spots, self.marks) < _OWN_SPOT * self.radii
         is_suspect = cdist(spots, suspects) < _OWN_SPOT * self.radii.max(initial=0)
-        return spots[~np.hstack([is_measured, is_mark, is_suspect]).any(axis=1)]
+        return ~np.hstack([is_measured, is_mark, is_suspect]).any(axis=1)
 
 
 @dataclass(frozen=True)
@@ -153,7 +156,9 @@ class Matcher:
     def __init__(self, template: Template, tissue: Tissue, radius: float, scaled: bool) -> None:
         self.template = template
         self.scaled = scaled
-        self.vessels = Vessels(template.vessels, tissue.view, radius, scaled)
+        self.vessels = Vessels(
+            template.vessels, template.vessel_contrasts, tissue.view, radius, scaled
+        )
         self._tissue = tissue
         self._view = tissue.view
         self._to_cells = np.linalg.inv(tissue.view.to_scan)
@@ -174,7 +179,7 @@ class Matcher:
             for turn in self.template.part.turns_onto(part)
         ]
         guesses = [turn for turn in turns if is_mirrored(turn) in mirrors]
-        if guesses and not clicked:
+        if len(guesses) > 1 and not clicked:
             outline, evidence = np.array([self._tissue_evidence(guess) for guess in guesses]).T
             is_hopeful = outline > outline.max() - _WORSE_OUTLINE
             is_hopeful &= evidence > evidence[is_hopeful].max() - _HOPELESS
@@ -228,7 +233,8 @@ def _correlation(
     picture: np.ndarray, matrix: np.ndarray, points: np.ndarray, values: np.ndarray
 ) -> float:
     """Correlate some samples with a picture. It is 0 if half of them fall outside."""
-    seen = ndimage.map_coordinates(picture, apply_matrix(matrix, points).T, order=1, cval=np.nan)
+    places = matrix[:2, :2] @ points.T + matrix[:2, 2:]
+    seen = ndimage.map_coordinates(picture, places, order=1, cval=np.nan)
     inside = ~np.isnan(seen)
     if 2 * inside.sum() <= len(points):
         return 0.0

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from ._sites import has_spare_section, share_out
 
 _GOOD_CORRELATION = 0.8
 _MUCH_BETTER = 0.1  # in correlation
+_CROWDED = 1.4  # times the tissue of one section
 _UNLIKE = "tissue unlike its neighbour's"
 _MISSING = "piece missing"
 _IDENTITY = (1, 0, 0, 0, 1, 0)
@@ -59,7 +61,7 @@ class SectionTracker:
             raise EmgradError(f"{path}: shows no tissue. Click the holes in another section.")
         places = np.array([mark.place for mark in seeds.values()])
         labels = labels_at(view, places)
-        others = self._other_sections(z, view, labels)
+        others = self._other_sections
         if others:
             alignment.notes.append(f"{path}: {SPLIT_ADVICE}")
         regions, owners = seed_pieces(view, labels, others, alignment.one_piece)
@@ -73,9 +75,13 @@ class SectionTracker:
         section = self._record(z, seeds, pieces, open_scan(path).shape[1:3])
         return section, dict(zip(seeds, owners, strict=True))
 
-    def _other_sections(self, z: int, view: Overview, labels: list[int]) -> set[int]:
-        """Find the unmarked islands of the seed's scan that repeat a marked one, with its holes."""
+    @cached_property
+    def _other_sections(self) -> set[int]:
+        """The unmarked islands of the seed's scan that repeat a marked one, with its holes."""
         alignment = self._alignment
+        z, view = alignment.seed, self._seed_view
+        assert z is not None
+        labels = labels_at(view, np.array([mark.place for mark in alignment.seeds.values()]))
         areas = np.bincount(view.labels.ravel())
         unmarked = set(range(1, len(areas))) - set(labels)
         if all(2 * areas[label] < areas[labels].min() for label in unmarked):
@@ -118,11 +124,16 @@ class SectionTracker:
         if not view.labels.any():
             return self.unusable(z, "shows no tissue.", references)
         alignment = self._alignment
+        is_clicked = bool(alignment.sections[z].clicked)  # Then a person has chosen the section.
+        expected_area = sum(of_piece[-1].template.area for of_piece in references)
+        is_crowded = np.count_nonzero(view.labels) * view.cell_size**2 > _CROWDED * expected_area
+        if is_crowded and not is_clicked and self._other_sections:
+            return self.unusable(z, SEVERAL_SECTIONS, references)
         scaled = alignment.linear_model != "rigid"
         finder = HoleFinder(pixels, view, self._radius, scaled, alignment.search_radius)
         options = [self._follow(finder, z, *piece) for piece in enumerate(references)]
         chosen = share_out(options)
-        if has_spare_section(options, chosen) and not alignment.sections[z].clicked:
+        if has_spare_section(options, chosen) and not is_clicked:
             return self.unusable(z, SEVERAL_SECTIONS, references)
         outcomes = []
         for piece, (outcome, sites) in enumerate(zip(chosen, options, strict=True)):
@@ -228,6 +239,15 @@ class SectionTracker:
         return Reference(template, marks, record.guess, ExpectedMisfit(*record.spread), z)
 
     def _overview(self, z: int) -> Overview:
+        return self._seed_view if z == self._alignment.seed else self._read_overview(z)
+
+    @cached_property
+    def _seed_view(self) -> Overview:
+        """Every sweep from the seed section needs it."""
+        assert self._alignment.seed is not None
+        return self._read_overview(self._alignment.seed)
+
+    def _read_overview(self, z: int) -> Overview:
         path = self._alignment.paths[z]
         pixels, factor = read_reduced(path, self._radius)
         return Overview(pixels, factor, self._radius, open_scan(path).dtype == np.uint8)

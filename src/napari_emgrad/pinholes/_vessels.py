@@ -17,6 +17,7 @@ _CHANCE_SUPPORT = 10  # the log odds that unrelated vessels can give
 _FEWEST_VESSELS = 3
 _VOTERS = 12
 _AS_CLEAR = 0.8  # of a hole's contrast
+_GROWS_CLEAR = 0.2  # the chance that a faint spot, such as a tear, becomes a clear hole
 _FEWEST_SPOTS = 3  # that a section is assumed to have
 
 
@@ -31,10 +32,13 @@ class VesselFit(NamedTuple):
 
 
 class Vessels:
-    """The `places` of a piece's vessels, against the spots of a new scan."""
+    """The `places` and `contrasts` of a piece's vessels, against the spots of a new scan."""
 
-    def __init__(self, places: np.ndarray, view: Overview, radius: float, scaled: bool) -> None:
+    def __init__(
+        self, places: np.ndarray, contrasts: np.ndarray, view: Overview, radius: float, scaled: bool
+    ) -> None:
         self._places = places
+        self._contrasts = contrasts
         self._view = view
         self._radius = radius
         self._model = "similarity" if scaled else "rigid"
@@ -55,7 +59,8 @@ class Vessels:
         if fit.drift is None:
             return by_chance
         odds = self._odds(fit.matrix, np.vstack([hole.centre, view.spots[is_other]]), fit.drift)
-        as_old_vessel = (odds[:, 0] / (1 + odds[:, 1:].sum(axis=1))).sum()
+        could_be = np.where(self._contrasts >= _AS_CLEAR * contrast, 1, _GROWS_CLEAR)
+        as_old_vessel = could_be @ (odds[:, 0] / (1 + odds[:, 1:].sum(axis=1)))
         return (1 - _SURVIVAL) * by_chance + as_old_vessel * self._spots_per_pixel
 
     def fit(self, matrix: np.ndarray, reach: float) -> VesselFit:
