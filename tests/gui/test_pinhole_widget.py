@@ -4,11 +4,13 @@ import threading
 
 import numpy as np
 import pytest
+import tifffile
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QOpenGLWidget
 
 import napari_emgrad as eg
 from napari_emgrad.gui.pinholes import _widget as _pinhole_widget
+from napari_emgrad.gui.pinholes._order_dialog import OrderDialog
 from napari_emgrad.pinholes import _tracker
 from napari_emgrad.simulate import Slides
 
@@ -234,3 +236,34 @@ def test_the_sample_opens_on_its_ringed_pins_even_beside_other_scans(
     assert (widget.layers.scans, layer.rgb, viewer.dims.point[0]) == (layer, True, 12)
     assert widget.layers.points.features["status"].tolist() == ["seed", "seed"]
     assert "press Track" in widget.summary.value
+
+
+@pytest.mark.slow
+def test_slides_are_split_in_the_order_of_the_dialog(viewer, dock, settle, tmp_path):
+    (tmp_path / "slides").mkdir()
+    for number in range(2):
+        slide = np.full((200, 400), 230, "u1")
+        for side in range(2):
+            slide[50:150, 200 * side + 50 : 200 * side + 150] = 40 + 20 * (2 * number + side)
+        tifffile.imwrite(tmp_path / f"slides/{number}.tif", slide)
+    viewer.open(tmp_path / "slides", plugin="napari-emgrad")
+    settle(widget := dock("Pin-hole alignment"))
+    widget.split_button.native.click()
+    settle(widget)
+    dialog = widget.native.findChild(OrderDialog)
+    dialog.list.insertItem(0, dialog.list.takeItem(3))
+    dialog.list.item(2).setCheckState(Qt.CheckState.Unchecked)
+    dialog.confirm_button.click()
+    settle(widget)
+    alignment = widget.editor.alignment
+    assert [tifffile.imread(path).min() for path in alignment.paths] == [100, 40, 80]
+    assert alignment.folder == tmp_path / "slides-split"
+
+
+@pytest.mark.slow
+def test_the_elastic_model_bends_what_is_shown(widget, settle, tmp_path):
+    widget.model.value = "elastic"
+    widget.track()
+    settle(widget)
+    assert any(row["distortion"] for row in rows_of(tmp_path / "scans-aligned/tiles.csv"))
+    assert widget.layers.aligned is not None

@@ -135,13 +135,13 @@ class Campaign:
         assert status == 0, said
         return output, writes
 
-    def trial(self, name, fault, seed):
+    def trial(self, name, fault, seed, is_last_write=False):
         """Raise unless the command ends well. Return how it got there."""
         if name not in self._undisturbed:
             self._undisturbed[name] = self._run_undisturbed(name, self._inputs, self._folder / name)
         expected, writes = self._undisturbed[name]
         random = np.random.default_rng(seed)
-        moment = random.integers(writes)
+        moment = writes - 1 if is_last_write else random.integers(writes)
         folder = self._folder / "trial"
         shutil.rmtree(folder, ignore_errors=True)
         inputs = self._inputs

@@ -26,3 +26,7 @@ def campaign(tmp_path_factory):
 )
 def test_a_fault_does_not_change_the_voxels(campaign, name, fault):
     campaign.trial(name, fault, seed=0)
+
+
+def test_an_input_that_changes_during_the_last_flush_is_noticed(campaign):
+    campaign.trial("critical", "input changed during a run", seed=0, is_last_write=True)

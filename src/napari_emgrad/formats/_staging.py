@@ -65,7 +65,10 @@ def staged_job(
     staging = _Staging(path, job, resume, output_bytes)
     with staging.opened() as worker:
         yield staging.new, worker
-        check_unchanged(*inputs)
+        if last_check:
+            seal(staging.new)
+        flush_all(staging.new, job)
+        check_unchanged(*inputs)  # after the flush, which may take long
         staging.put_in_place(last_check)
 
 
@@ -175,10 +178,7 @@ class _Staging:
             _remove_workspace(self._workspace.folder)
 
     def put_in_place(self, last_check: LastCheck | None) -> None:
-        """Flush the finished output and rename it. If it cannot be renamed, it stays."""
-        if last_check:
-            seal(self.new)
-        flush_all(self.new, self._job)
+        """Rename the finished output. If that cannot be done, it stays."""
         try:
             if last_check:
                 last_check()

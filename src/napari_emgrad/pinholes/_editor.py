@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import count
@@ -24,7 +25,7 @@ _WHERE_IT_WAS = {"found": "was found", "rejected": "should be"}
 
 
 class _EditIsWaiting(Exception):
-    """Interrupts tracking, so that a change can be made."""
+    """Interrupts tracking or bending, so that a change can be made."""
 
 
 @dataclass(frozen=True)
@@ -224,12 +225,11 @@ class Editor:
         """Make the changes and track, until neither is wanted. Then write the outputs."""
         problems = []
         with self._working:  # a cancelled round may still be finishing its section
-            while self.edits or self.wants_tracking:
+            while True:
                 problems += self._make_edits()
-                if self.wants_tracking:
-                    self._track_until_edited(progress)
-            is_saved = bool(self.alignment.stamp)
-            tiles = write_outputs(self.alignment) if is_saved else None
+                with suppress(_EditIsWaiting):
+                    tiles = self._track_and_write(progress)
+                    break
             notes = self.alignment.notes
             self.alignment.notes = []
             return Round(notes + problems, tiles)
@@ -247,17 +247,27 @@ class Editor:
                 save(self.alignment)
         return problems
 
-    def _track_until_edited(self, progress: Progress) -> None:
-        def report(stage: str, done: int, total: int) -> None:
-            progress(stage, done, total)
+    def _track_and_write(self, progress: Progress) -> Path | None:
+        """Both may take long, so a new change interrupts them."""
+
+        def give_way() -> None:
             if self.edits:
                 raise _EditIsWaiting
 
-        self.wants_tracking = False
-        try:
-            track(self.alignment, Job(progress=report))
-        except _EditIsWaiting:
-            self.wants_tracking = True
+        def report(stage: str, done: int, total: int) -> None:
+            progress(stage, done, total)
+            give_way()
+
+        while self.wants_tracking:
+            self.wants_tracking = False
+            try:
+                track(self.alignment, Job(progress=report))
+            except _EditIsWaiting:
+                self.wants_tracking = True
+                raise
+        give_way()
+        is_saved = bool(self.alignment.stamp)
+        return write_outputs(self.alignment, Job(progress=report)) if is_saved else None
 
 
 def _is_at_missing_hole(place: tuple[float, float], mark: Mark | None) -> bool:

@@ -16,7 +16,7 @@ SEVERAL_SECTIONS = "several sections on the slide"
 """The problem of a scan that must be split before it can be tracked."""
 SPLIT_ADVICE = (
     "shows several sections, and holes are not tracked on such slides. Split them into a series "
-    "first, with emgrad align --split."
+    "first, with Split slides or emgrad align --split."
 )
 
 

@@ -96,6 +96,9 @@ class PinholeControls(Container):
         self.open_button = PushButton(
             text="Open scans…", tooltip="A folder of scans, or one with saved work."
         )
+        self.split_button = PushButton(
+            text="Split slides…", tooltip="Make a series of slides with several sections each."
+        )
         self.layer = LayerBox(label="Scans", choices=layer_choices, tooltip="The series to align.")
         self.folder = FileEdit(
             label="Save in",
@@ -114,7 +117,7 @@ class PinholeControls(Container):
         self.one_piece = CheckBox(text="One piece", tooltip=ALIGN_HELP["one_piece"])
         self.track_button = PushButton(text="Track", tooltip="Find the holes in all sections.")
         return [
-            (row(self.open_button), 0),
+            (row(self.open_button, self.split_button), 0),
             (form(self.layer, self.folder, self.model, self.hole), 0),
             (row(self.snapping, self.one_piece), 0),
             (self.track_button, 0),

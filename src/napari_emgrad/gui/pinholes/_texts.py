@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ...pinholes import STATUS_COLOURS, Alignment
+from ...pinholes import SEVERAL_SECTIONS, STATUS_COLOURS, Alignment
 from ._layers import ALIGNED, FILL_COLOUR, MARK_COLOURS, OVERLAY, QUESTIONED
 
 NO_SCANS = "Open a folder of scans, or try File > Open Sample."
@@ -69,6 +69,8 @@ def describe_section(alignment: Alignment, z: int, name: str | None) -> str:
     missing = {other: mark for other, mark in section.marks.items() if not mark.holds}
     if status in ("accepted", "excluded"):
         reason = ""
+    elif section.problem == SEVERAL_SECTIONS:
+        advice = "Press Split slides, on the Set up tab."
     elif section.problem:
         advice = "Replace the scan, or tick Exclude."
     elif missing:

@@ -12,12 +12,26 @@ from qtpy.QtWidgets import QFileDialog
 
 from ...formats import SCANS_FORMAT, is_slice, scans_data
 from ...jobs import Progress
-from ...pinholes import STATE_NAME, Alignment, Editor, open_alignment, saved_scans
+from ...pinholes import (
+    ORDER_NAME,
+    PICTURES_NAME,
+    SECTIONS_NAME,
+    STATE_NAME,
+    Alignment,
+    Cut,
+    Editor,
+    open_alignment,
+    propose_order,
+    saved_scans,
+    split_slides,
+    write_order,
+)
 from ...volume import Volume
 from ..common import ask_for_output, command_line, export_volume
 from ..layers import LayerData, layer_data, make_removal_safe, opened_data
 from ._controls import NAMED_HOLE, NEAREST_HOLE, PinholeControls
 from ._layers import SCANS, PinholeLayers
+from ._order_dialog import OrderDialog
 from ._report import Report
 from ._round import RoundResult, align_command, run_round
 from ._texts import key_to_view
@@ -49,6 +63,7 @@ class PinholeWidget(PinholeControls):
 
     def _connect(self) -> None:
         self.open_button.clicked.connect(self._ask_and_open)
+        self.split_button.clicked.connect(self._propose_order)
         self.layer.changed.connect(self._load_chosen_layer)
         self.folder.line_edit.native.editingFinished.connect(self._on_folder_chosen)
         self.folder.choose_btn.clicked.connect(self._on_folder_chosen)
@@ -56,7 +71,7 @@ class PinholeWidget(PinholeControls):
         self.one_piece.changed.connect(self._configure)
         self.track_button.clicked.connect(self.track)
         self.export_button.clicked.connect(self._ask_and_export)
-        self.jobs.cancel_button.clicked.connect(self._start_round)  # It shows what has been found.
+        self.jobs.cancel_button.clicked.connect(self._show_what_was_found)
         self.view.changed.connect(self._show_view)
         self.close_ups.clicked.connect(self._place_mark)
         self.stepper.accept_button.clicked.connect(self._accept)
@@ -86,12 +101,37 @@ class PinholeWidget(PinholeControls):
             self._work_folders[next(data.input_paths()).parent] = folder
             return layer_data(data)
 
-        def show(opened: LayerData) -> None:
-            levels, options, _ = opened
-            layer = self._viewer.add_image(levels, **options)
-            make_removal_safe(self._viewer, layer)
-            self.layer.choose_new(layer)
+        self.jobs.start(work, self._add_scans)
 
+    def _add_scans(self, opened: LayerData) -> None:
+        levels, options, _ = opened
+        layer = self._viewer.add_image(levels, **options)
+        make_removal_safe(self._viewer, layer)
+        self.layer.choose_new(layer)
+
+    def _propose_order(self) -> None:
+        """Find the sections on the chosen slides, and ask for their order."""
+        slides = _scan_files(self.layer.value)
+        folder = slides[0].parent.with_name(f"{slides[0].parent.name}-split")
+
+        def ask(cuts: list[Cut]) -> None:
+            dialog = OrderDialog(cuts, folder / PICTURES_NAME, self.native)
+            dialog.accepted.connect(lambda: self._split(dialog.chosen(), folder))
+            dialog.open()
+
+        self.jobs.start(partial(propose_order, slides, folder), ask)
+
+    def _split(self, cuts: list[Cut], folder: Path) -> None:
+        def work(progress: Progress) -> LayerData:
+            write_order(cuts, folder / ORDER_NAME)
+            return layer_data(scans_data(split_slides(cuts, folder / SECTIONS_NAME, progress)))
+
+        def show(opened: LayerData) -> None:
+            if self.layer.value is not None:
+                self.layer.value.visible = False
+            self._add_scans(opened)
+
+        self._work_folders[folder / SECTIONS_NAME] = folder
         self.jobs.start(work, show)
 
     def _ask_and_open(self) -> None:
@@ -126,6 +166,7 @@ class PinholeWidget(PinholeControls):
 
         layer = self.layer.value
         paths = _scan_files(layer)
+        self.split_button.enabled = bool(paths)
         if not paths:
             return
         scans = paths[0].parent
@@ -208,6 +249,13 @@ class PinholeWidget(PinholeControls):
         if editor is not None and not self.jobs.busy:
             self.jobs.start(partial(run_round, editor), partial(self._finish_round, editor))
         self._enable_undo()
+
+    def _show_what_was_found(self) -> None:
+        """Follow a cancel. For the elastic model, another round would be long work again."""
+        if self.editor is not None and self.editor.alignment.model == "elastic":
+            self._show_alignment()
+        else:
+            self._start_round()
 
     def _finish_round(self, editor: Editor, result: RoundResult) -> None:
         if editor is not self.editor or self.layers is None:
