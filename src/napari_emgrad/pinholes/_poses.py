@@ -103,7 +103,7 @@ class Template:
         is_measured = cdist(spots, measured) <= _SAME_SPOT * self.radii.min(initial=np.inf)
         is_mark = cdist(spots, self.marks) < _OWN_SPOT * self.radii
         is_suspect = cdist(spots, suspects) < _OWN_SPOT * self.radii.max(initial=0)
-        return ~np.hstack([is_measured, is_mark, is_suspect]).any(axis=1)
+        return np.hstack([is_measured, is_mark, is_suspect]).sum(axis=1) == 0
 
 
 @dataclass(frozen=True)
