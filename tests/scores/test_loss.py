@@ -78,3 +78,88 @@ def test_an_unknown_keyword_is_blamed_on_what_was_called():
         eg.affinity_weights(digits("11"), affinities, split_wieght=4)
     with pytest.raises(TypeError, match=r"^CriticalLoss"):
         eg.CriticalLoss(split_wieght=4)
+
+
+def test_wrong_edges_between_touching_objects_are_weighted():
+    truth = digits("111222")
+    weights = {"split_weight": 2, "merge_weight": 5, "offsets": [(0, 1)]}
+    assert eg.affinity_weights(truth, [[[0, 1, 1, 1, 1, 1]]], **weights).ravel().tolist() == [
+        *(0, 1, 1, 6, 1, 1)
+    ]
+    cut = eg.affinity_weights(digits("1111"), [[[0, 1, 0, 1]]], **weights)
+    assert cut.ravel().tolist() == [0, 1, 3, 1]
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_affinities_that_lose_an_object_never_get_plain_weights(seed):
+    random = np.random.default_rng(seed)
+    truth = label(random.integers(1, 4, (4, 4)).repeat(2, 0).repeat(2, 1), connectivity=1)
+    affinities = np.maximum(eg.labels_to_affinities(truth), random.random((2, 8, 8)) < 0.03)
+    is_merged = eg.affinities_to_labels(affinities).max() < truth.max()
+    assert (eg.affinity_weights(truth, affinities) > 1).any() == is_merged
+
+
+CLASSES = digits("0000000/1111111/0000000/2222222")
+CUT = digits("0000000/1110111/0000000/2222220")
+
+
+def one_hot(classes):
+    return torch.nn.functional.one_hot(torch.as_tensor(classes).long(), 3).movedim(-1, 0)[None]
+
+
+def relative_gradients(criterion, plain, logits, truth):
+    """The weight that each logit has got, as PyTorch's own loss shows it."""
+    ours, theirs = (
+        torch.autograd.grad(loss(logits, truth), logits)[0] for loss in (criterion, plain)
+    )
+    return (ours / theirs).round(decimals=3)
+
+
+@pytest.mark.parametrize("classes", [None, 3])
+def test_one_hot_targets_are_weighted_class_by_class(classes):
+    logits = (4.0 * one_hot(CUT) - 2).requires_grad_()
+    criterion = eg.CriticalLoss(classes=classes, merge_weight=0)
+    plain = torch.nn.BCEWithLogitsLoss()
+    weights = relative_gradients(criterion, plain, logits, one_hot(CLASSES).float())
+    assert torch.nonzero(weights != 1).tolist() == [[0, 1, 1, 3]]
+    assert weights.max() == 11
+
+
+def test_numbered_classes_share_a_softmax_and_may_be_ignored():
+    logits = (4.0 * one_hot(CUT)).requires_grad_()
+    truth = torch.as_tensor(CLASSES).long()[None]
+    criterion = eg.CriticalLoss(classes=3, ignore_index=-100)
+    plain = torch.nn.CrossEntropyLoss()
+    weights = relative_gradients(criterion, plain, logits, truth)[0, 0]
+    assert torch.nonzero(weights != 1).tolist() == [[1, 3]]
+    truth[0, 1, 3] = -100
+    assert criterion(logits, truth).item() == pytest.approx(plain(logits, truth).item())
+    with pytest.raises(eg.EmgradError, match="holds -100, but the classes are 0 to 2"):
+        eg.CriticalLoss(classes=3)(logits, truth)
+    with pytest.raises(eg.EmgradError, match="give classes="):
+        eg.CriticalLoss()(logits, truth)
+
+
+@pytest.mark.parametrize("affinities", [False, True])
+def test_an_ignored_voxel_has_no_gradient_and_causes_no_error(affinities):
+    truth = torch.as_tensor(digits("1119222")).long()[None]
+    logits = torch.full((1, 1, 1, 7), 2.0, requires_grad=True)
+    options = {"affinities": True, "offsets": [(0, 1)]} if affinities else {}
+    loss = eg.CriticalLoss(ignore_index=9, **options)(logits, truth)
+    loss.backward()
+    assert loss.item() == pytest.approx(np.log1p(np.exp(-2)))
+    unknown = [0, 3, 4] if affinities else [3]
+    assert np.flatnonzero(logits.grad == 0).tolist() == unknown
+
+
+def test_slips_in_training_are_named_once():
+    truth = torch.ones(1, 1, 8, 8)
+    criterion = eg.CriticalLoss()
+    with pytest.warns(eg.EmgradWarning, match="as probabilities do") as caught:
+        [criterion(torch.linspace(0, 1, 64).reshape(truth.shape), truth) for _ in range(2)]
+    assert len(caught) == 1
+    with pytest.warns(eg.EmgradWarning, match="give classes=2"):
+        criterion(torch.full((1, 2, 8, 8), 2.0), torch.ones(1, 2, 8, 8))
+    with_a_hole = torch.where(torch.arange(64).reshape(truth.shape) == 27, -2.0, 2.0)
+    with pytest.warns(eg.EmgradWarning, match="was plain cross-entropy"):
+        [criterion(with_a_hole, truth) for _ in range(50)]

@@ -175,7 +175,8 @@ def affinity_weights(
     """Weight each affinity so that a training loss concentrates on errors that split or merge.
 
     The affinities are turned into labels, and those get their `critical_weights`. Each affinity
-    then takes the larger weight of its two voxels.
+    then takes the larger weight of its two voxels. An affinity that joins two true objects counts
+    as a merge, and one that lies between two pieces of a true object as a split.
 
     Parameters
     ----------
@@ -197,7 +198,8 @@ def affinity_weights(
     test : {"pieces", "local", "global"}, default "pieces"
         What makes a component critical, as for `find_critical`.
     touching : bool, default False
-        Also weight splits and merges where labels meet with no background between them.
+        Where labels meet with no background between them, weight all edges along the contact, and
+        not only the wrong ones.
 
     Returns
     -------
@@ -230,8 +232,16 @@ def affinity_weights(
     )
     edges = _edges_of_channels(labels.shape, offsets)
     weights = np.zeros(np.shape(affinities), np.float32)
-    for channel, (here, there) in zip(weights, edges, strict=True):
-        channel[here] = np.maximum(voxel_weights[here], voxel_weights[there])
+    true = np.asarray(truth).reshape(labels.shape)
+    for channel, predicted, edge in zip(weights, np.asarray(affinities), edges, strict=True):
+        here, there = edge
+        # These errors have no wrong voxel, so no component shows them.
+        merges = _lie_between_objects(true, edge) & (predicted[here] > threshold)
+        splits = (
+            _lie_between_objects(labels, edge) & (true[here] == true[there]) & (true[here] != 0)
+        )
+        of_edges = 1 + merge_weight * merges + split_weight * splits
+        channel[here] = np.maximum(np.maximum(voxel_weights[here], voxel_weights[there]), of_edges)
     return weights
 
 
@@ -242,6 +252,11 @@ class _Edges(NamedTuple):
     """The voxels whose partner is inside the image."""
     there: tuple[slice, ...]
     """Those partners."""
+
+
+def _lie_between_objects(labels: np.ndarray, edges: _Edges) -> np.ndarray:
+    first, second = labels[edges.here], labels[edges.there]
+    return (first != second) & (first != 0) & (second != 0)
 
 
 def _edges_of_channels(shape: Sequence[int], offsets: Offsets) -> list[_Edges]:

@@ -1,5 +1,6 @@
 """The loss as a PyTorch module. No other module imports PyTorch."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._defaults import CRITICAL_WEIGHT, TEST
 from .._errors import EmgradError
 from .._units import format_shape
 from ._loss import Offsets, affinity_weights, critical_weights, labels_to_affinities
+from ._training_slips import Slips, is_one_hot
 
 try:
     import torch
@@ -16,10 +18,11 @@ except ImportError as error:
 
 
 class CriticalLoss(torch.nn.Module):
-    """Binary cross-entropy on logits, with more weight on the errors that split or merge objects.
+    """Cross-entropy on logits, with more weight on the errors that split or merge objects.
 
     Call it with a batch of logits and their true labels. The prediction is foreground where the
-    logits are above 0. The weights are found on the CPU, and carry no gradient.
+    logits are above 0. The weights are found on the CPU, and carry no gradient. You are warned if
+    the logits look like probabilities, or if the weights have had no effect for many batches.
 
     Parameters
     ----------
@@ -42,6 +45,13 @@ class CriticalLoss(torch.nn.Module):
         What makes a component critical, as for `find_critical`.
     touching : bool, default False
         Also weight splits and merges where labels meet with no background between them.
+    classes : int, optional
+        The logits have a channel for each of so many classes, whose objects are looked at apart.
+        If the truth has the same channels, each gets a sigmoid. If it holds the numbers of the
+        classes, they share a softmax, and class 0 is the background. A one-hot truth is recognised
+        without this.
+    ignore_index : int, optional
+        Voxels with this true label add nothing to the loss, and cause no split or merge.
 
     References
     ----------
@@ -71,8 +81,17 @@ class CriticalLoss(torch.nn.Module):
         connectivity: int | None = None,
         test: str = TEST,
         touching: bool = False,
+        classes: int | None = None,
+        ignore_index: int | None = None,
     ) -> None:
         super().__init__()
+        if classes is not None and not (isinstance(classes, Integral) and classes >= 2):
+            raise EmgradError(f"classes must be a whole number from 2 up, not {classes!r}.")
+        if classes and affinities:
+            raise EmgradError("The channels hold either classes or affinities. Give only one.")
+        self._classes = classes
+        self._ignore_index = ignore_index
+        self._slips = Slips()
         self._affinities = affinities
         self._offsets = offsets
         self._options: dict[str, Any] = {
@@ -92,48 +111,121 @@ class CriticalLoss(torch.nn.Module):
         ----------
         logits : torch.Tensor
             The model's output: the batch axis, a channel axis, and then 2D or 3D images. For
-            voxels the channel axis has the length 1, or is left out.
+            voxels of one class, the channel axis has the length 1, or is left out.
         truth : torch.Tensor
             The true labels: the batch axis, an optional channel axis of length 1, and the images.
+            For classes, it may instead have the shape of the logits.
 
         Returns
         -------
         torch.Tensor
             The mean of the weighted losses, as a scalar of at least single precision.
         """
-        predictions = (logits.detach() > 0).cpu().numpy()
-        labels = self._checked_labels(truth.detach().cpu().numpy(), predictions.shape)
-        samples = [self._weigh(*sample) for sample in zip(labels, predictions, strict=True)]
-        weights, targets = (_like(logits, arrays) for arrays in zip(*samples, strict=True))
-        losses = torch.nn.functional.binary_cross_entropy_with_logits(
-            logits, targets, weights, reduction="none"
-        )
+        values = logits.detach()
+        self._slips.check_logits(float(values.min()), float(values.max()), values.numel())
+        labels = truth.detach().cpu().numpy()
+        if self._classes and logits.shape[1:2] != (self._classes,):
+            raise EmgradError(
+                f"Logits of shape {format_shape(logits.shape)} do not have {self._classes} classes "
+                "along their second axis."
+            )
+        if self._classes and truth.shape != logits.shape:
+            losses, weights = self._with_softmax(logits, labels)
+        else:
+            losses, weights = self._with_sigmoid(logits, labels)
         # In half precision, the sum would overflow.
         total = losses.sum(dtype=torch.promote_types(losses.dtype, torch.float32))
-        return total / weights.count_nonzero().clamp(min=1)
+        return total / max(int(np.count_nonzero(weights)), 1)
 
-    def _checked_labels(self, labels: np.ndarray, logits_shape: tuple[int, ...]) -> np.ndarray:
-        """Return the labels without a channel axis, if they have an image for each of the batch."""
-        batch, *sample_shape = logits_shape
-        has_channel_axis = self._affinities or (len(sample_shape) > 1 and sample_shape[0] == 1)
-        image_shape = sample_shape[1:] if has_channel_axis else sample_shape
-        expected = (batch, *image_shape)
-        if labels.shape not in (expected, (batch, 1, *image_shape)):
-            raise EmgradError(
-                f"Logits of shape {format_shape(logits_shape)} need labels of shape "
-                f"{format_shape(expected)}, not {format_shape(labels.shape)}."
-            )
-        return labels.reshape(expected)
+    def _with_sigmoid(
+        self, logits: torch.Tensor, labels: np.ndarray
+    ) -> tuple[torch.Tensor, np.ndarray]:
+        """Return the weighted loss and the weight of each logit."""
+        predictions = (logits.detach() > 0).cpu().numpy()
+        if self._has_a_channel_for_each_class(labels, predictions.shape):
+            labels = labels.reshape(-1, *labels.shape[2:])
+            predictions = predictions.reshape(labels.shape)
+        else:
+            is_plain = not self._affinities and predictions.shape[1:2] != (1,)
+            labels = _checked(labels, predictions.shape, has_channels=not is_plain)
+            if is_plain and labels.ndim == 4:
+                self._slips.check_volumes(labels)
+        samples = [self._weigh(*sample) for sample in zip(labels, predictions, strict=True)]
+        weights, targets = (np.reshape(each, logits.shape) for each in zip(*samples, strict=True))
+        self._check_effect(weights, targets != predictions.reshape(targets.shape))
+        losses = torch.nn.functional.binary_cross_entropy_with_logits(
+            logits, _like(logits, targets), _like(logits, weights), reduction="none"
+        )
+        return losses, weights
+
+    def _has_a_channel_for_each_class(self, labels: np.ndarray, shape: tuple[int, ...]) -> bool:
+        if self._affinities or labels.shape != shape:
+            return False
+        return bool(self._classes) or is_one_hot(labels)
 
     def _weigh(self, labels: np.ndarray, prediction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the weights and the targets of one sample."""
+        labels, is_known = self._without_ignored(labels)
         if self._affinities:
-            weights = affinity_weights(labels, prediction, offsets=self._offsets, **self._options)
-            return weights, labels_to_affinities(labels, offsets=self._offsets)
-        weights = critical_weights(labels, prediction.reshape(labels.shape), **self._options)
-        return weights, labels != 0
+            offsets = self._offsets
+            if not is_known.all():
+                is_known = labels_to_affinities(is_known, offsets=offsets) > 0
+            weights = affinity_weights(
+                labels, prediction & is_known, offsets=offsets, **self._options
+            )
+            return weights * is_known, labels_to_affinities(labels, offsets=offsets)
+        prediction = prediction.reshape(labels.shape) & is_known
+        return critical_weights(labels, prediction, **self._options) * is_known, labels != 0
+
+    def _with_softmax(
+        self, logits: torch.Tensor, labels: np.ndarray
+    ) -> tuple[torch.Tensor, np.ndarray]:
+        """Return the weighted loss and the weight of each voxel."""
+        labels = _checked(labels, tuple(logits.shape), has_channels=True)
+        labels, is_known = self._without_ignored(labels)
+        classes = range(logits.shape[1])
+        if (others := labels[~np.isin(labels, classes)]).size:
+            raise EmgradError(
+                f"The truth holds {others[0]}, but the classes are 0 to {classes[-1]}. "
+                "To leave a value out, give it as ignore_index."
+            )
+        predictions = logits.detach().argmax(dim=1).cpu().numpy() * is_known
+        weights = is_known.astype(np.float32)
+        for weight, true, predicted in zip(weights, labels, predictions, strict=True):
+            for number in classes[1:]:
+                of_class = critical_weights(true == number, predicted == number, **self._options)
+                np.maximum(weight, of_class, out=weight, where=weight > 0)
+        self._check_effect(weights, labels != predictions)
+        targets = torch.as_tensor(labels.astype(np.int64), device=logits.device)
+        losses = torch.nn.functional.cross_entropy(logits, targets, reduction="none")
+        return losses * _like(logits, weights), weights
+
+    def _without_ignored(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the labels with background where they are ignored, and where they are not."""
+        if self._ignore_index is None:
+            return labels, np.ones(labels.shape, bool)
+        is_known = labels != self._ignore_index
+        return labels * is_known, is_known
+
+    def _check_effect(self, weights: np.ndarray, is_wrong: np.ndarray) -> None:
+        if self._options["split_weight"] or self._options["merge_weight"]:
+            self._slips.check_effect(bool(is_wrong[weights > 0].any()), bool((weights > 1).any()))
 
 
-def _like(logits: torch.Tensor, samples: tuple[np.ndarray, ...]) -> torch.Tensor:
-    """Stack arrays into a tensor with the shape, the type and the device of the logits."""
-    return torch.as_tensor(np.reshape(samples, tuple(logits.shape))).to(logits)
+def _checked(labels: np.ndarray, logits_shape: tuple[int, ...], has_channels: bool) -> np.ndarray:
+    """Return the labels without a channel axis, if they have an image for each of the batch."""
+    batch, *sample_shape = logits_shape
+    image_shape = sample_shape[1:] if has_channels and len(sample_shape) > 1 else sample_shape
+    expected = (batch, *image_shape)
+    if labels.shape not in (expected, (batch, 1, *image_shape)):
+        advice = "" if has_channels else " If their second axis holds classes, give classes=."
+        raise EmgradError(
+            f"Logits of shape {format_shape(logits_shape)} need labels of shape "
+            f"{format_shape(expected)}, not {format_shape(labels.shape)}.{advice}"
+        )
+    return labels.reshape(expected)
+
+
+def _like(logits: torch.Tensor, values: np.ndarray) -> torch.Tensor:
+    """Make a tensor with the type and the device of the logits."""
+    return torch.as_tensor(values).to(logits)
