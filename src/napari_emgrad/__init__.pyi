@@ -27,6 +27,7 @@ from .scores import (
     labels_to_affinities,
     read_swc,
     score_skeletons,
+    score_topology,
     score_voxels,
     skeletonize_labels,
 )
@@ -68,6 +69,7 @@ __all__ = [
     "register_archive",
     "render_view",
     "score_skeletons",
+    "score_topology",
     "score_voxels",
     "simulate_archive",
     "skeletonize_labels",

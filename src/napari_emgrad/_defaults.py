@@ -108,7 +108,11 @@ CRITICAL_HELP = {
 }
 CRITICAL_WEIGHT = 10.0
 SWC_UNITS = ("voxel", "nm", "um")
+SKELETON_TOLERANCE = 2
+LARGEST_TOLERANCE = 5
+TOPOLOGY_HELP = "Add clDice and the errors of the Betti numbers. Both images must fit in memory."
 SKELETON_HELP = {
+    "tolerance": "By how many voxels a boundary may be off without causing a split or a merge.",
     "axes": "The order of the coordinates in the SWC files, such as xyz or zyx.",
     "units": "The unit of the SWC coordinates. With nm or um, the voxel size must be known.",
     "offset": "Where the volume's first voxel lies, in the units of the SWC files.",

@@ -4,7 +4,7 @@ import json
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING
 
-from .._defaults import SKELETON_HELP, SWC_UNIT, SWC_UNITS
+from .._defaults import SKELETON_HELP, SWC_UNIT, SWC_UNITS, TOPOLOGY_HELP
 from ._command import Command
 from ._console import say, show_progress, warnings_as_notes
 from ._flags import (
@@ -32,6 +32,7 @@ def add_flags(parser: ArgumentParser) -> None:
     add_threshold(parser)
     add_voxel_size(parser)
     add_json(parser)
+    parser.add_argument("--topology", action="store_true", help=TOPOLOGY_HELP)
     _add_skeleton_flags(parser)
     add_limits(parser)
 
@@ -69,6 +70,9 @@ def _add_skeleton_flags(parser: ArgumentParser) -> None:
     group.add_argument(
         "--max-gap", type=int, metavar="N", help=with_default(SKELETON_HELP["max_gap"], "no limit")
     )
+    group.add_argument(
+        "--tolerance", type=int, metavar="N", help=with_default(SKELETON_HELP["tolerance"], "none")
+    )
 
 
 def run(options: Namespace) -> None:
@@ -87,6 +91,8 @@ def run(options: Namespace) -> None:
             {"memory": options.memory, "workers": options.workers, "progress": progress},
             min_nodes=options.min_nodes,
             max_gap=options.max_gap,
+            tolerance=options.tolerance,
+            topology=options.topology,
         )
     if options.json:
         say(json.dumps(as_json(*scores)))
@@ -111,7 +117,7 @@ SCORE = Command(
     summary="Measure how good a segmentation is.",
     details="Prints scores from its voxels, such as Dice and the variation of information, and "
     "scores along skeletons, such as the splits, the merges and the expected run length.",
-    example="emgrad score truth.tif prediction.tif",
+    example="emgrad score truth.tif prediction.tif --tolerance 2",
     add_flags=add_flags,
     run=run,
 )

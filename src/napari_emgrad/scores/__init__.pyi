@@ -3,6 +3,7 @@ from ._skeleton_scores import EDGE_CLASSES, SkeletonScores, score_skeletons
 from ._skeletons import Skeletons, skeletonize_labels
 from ._summary import Scores, all_scores, as_json, as_text, format_score, score_title
 from ._swc import is_swc, read_swc
+from ._topology import score_topology
 from ._torch import CriticalLoss
 from ._voxel_scores import score_voxels
 
@@ -24,6 +25,7 @@ __all__ = [
     "read_swc",
     "score_skeletons",
     "score_title",
+    "score_topology",
     "score_voxels",
     "skeletonize_labels",
 ]

@@ -128,12 +128,12 @@ def labels_at(source: Source, points: np.ndarray, job: Job) -> np.ndarray:
         box = tuple(map(slice, low.tolist(), high.tolist()))
         labels[group] = source.read(box)[tuple((voxels[group] - low).T)]
 
-    groups = _group_by_block(voxels, source)
+    groups = group_by_block(voxels, source)
     job.run("Sampling", read, groups, len(groups))
     return labels
 
 
-def _group_by_block(voxels: np.ndarray, source: Source) -> list[np.ndarray]:
+def group_by_block(voxels: np.ndarray, source: Source) -> list[np.ndarray]:
     """Return the indices of the voxels in each block that has any."""
     if not len(voxels):
         return []

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._defaults import AssumedUnits
+from .._defaults import LARGEST_TOLERANCE, SKELETON_TOLERANCE, AssumedUnits
 from .._errors import EmgradError, EmgradWarning
 from .._units import parse_voxel_size, to_nanometres
 from ..critical import LabelPair, number_cells, warn_of_probabilities
@@ -23,10 +23,12 @@ from ..kernels.runs import connected_sets
 from ..volume import Source
 from ._sampling import labels_at, lay_into_volume, report_nodes_on_background
 from ._skeletons import Skeletons
+from ._tolerance import forgiven_labels
 
 EDGE_CLASSES = ("correct", "omitted", "split", "merged")
 _CORRECT, _OMITTED, _SPLIT, _MERGED = range(len(EDGE_CLASSES))
 _SHARE_THAT_FITS = 0.9
+_FEWEST_MERGES_TO_DOUBT = 5
 
 
 @dataclass(frozen=True)
@@ -82,14 +84,15 @@ def score_skeletons(
     voxel_size: Sequence[float] | None = None,
     min_nodes: int = 1,
     max_gap: int | None = None,
+    tolerance: int | None = None,
     memory: int | str | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> SkeletonScores:
     """Score a segmentation by how its labels follow true skeletons.
 
-    These scores count what a proofreader would have to mend, and hardly depend on where the
-    boundaries lie. The skeletons are first resampled to steps of one voxel.
+    These scores count what a proofreader would have to mend, and with a `tolerance` they hardly
+    depend on where the boundaries lie. The skeletons are first resampled to steps of one voxel.
 
     Parameters
     ----------
@@ -108,6 +111,10 @@ def score_skeletons(
     max_gap : int, optional
         Background between two parts of one label is forgiven up to this many nodes, and is
         otherwise a split. By default it is always forgiven.
+    tolerance : int, optional
+        A stretch of a skeleton is forgiven if all of it lies within this many voxels of the
+        skeleton's own label. 2 suits most data, and 5 is the most. By default nothing is forgiven,
+        and you are warned if that causes most of the merges. With 0, you are not.
     memory : int or str, optional
         The memory limit, in bytes or like ``"2GB"``. By default half of the machine's memory.
     workers : int, optional
@@ -136,7 +143,7 @@ def score_skeletons(
     """
     if not isinstance(skeletons, Skeletons):
         raise EmgradError("skeletons must come from read_swc or skeletonize_labels.")
-    check_counts(min_nodes, max_gap)
+    check_counts(min_nodes, max_gap, tolerance)
     job = Job(memory, workers, progress)
     pair = LabelPair.of(prediction, prediction, threshold)  # since there is no true image
     size = pair.volumes[1].voxel_size if voxel_size is None else parse_voxel_size(voxel_size)
@@ -146,12 +153,17 @@ def score_skeletons(
         _warn_if_micrometres_fit(skeletons.points, pair.shape, size)
     skeletons = lay_into_volume(skeletons, pair.shape, size)
     with staying_unchanged(*pair.volumes):
-        labels = _renumber(labels_at(_objects_of_prediction(pair, job), skeletons.points, job))
-    report_nodes_on_background(labels, units)
+        objects = _objects_of_prediction(pair, job)
+        labels = labels_at(objects, skeletons.points, job)
+        report_nodes_on_background(labels, units)
+        if tolerance:
+            labels = forgiven_labels(skeletons, labels, objects, tolerance, job)
+        elif tolerance is None:
+            _warn_if_merges_only_graze(skeletons, labels, objects, min_nodes, job)
     segments = skeletons.points[skeletons.edges]
     lengths = np.linalg.norm((segments[:, 1] - segments[:, 0]) * (size or 1), axis=1)
 
-    labels, splits_at_gaps = _fill_gaps(skeletons, labels, max_gap)
+    labels, splits_at_gaps = _fill_gaps(skeletons, _renumber(labels), max_gap)
     coverage = _find_coverage(skeletons, labels, min_nodes)
     classes = _classify_edges(skeletons, labels, coverage)
     sums = _sum_by_skeleton(skeletons, coverage, classes, lengths, splits_at_gaps)
@@ -179,10 +191,33 @@ def _warn_if_micrometres_fit(
         )
 
 
-def check_counts(min_nodes: int, max_gap: int | None) -> None:
-    """Refuse options of `score_skeletons` that are no numbers of nodes."""
+def _warn_if_merges_only_graze(
+    skeletons: Skeletons, labels: np.ndarray, objects: Source, min_nodes: int, job: Job
+) -> None:
+    def count_merges(labels: np.ndarray) -> int:
+        return int(_find_coverage(skeletons, _renumber(labels), min_nodes).merges_of_label.sum())
+
+    merges = count_merges(labels)
+    if merges < _FEWEST_MERGES_TO_DOUBT:
+        return
+    left = count_merges(forgiven_labels(skeletons, labels, objects, SKELETON_TOLERANCE, job))
+    if 2 * left < merges:
+        warnings.warn(
+            f"Only {left} of the {merges} merges remain if a boundary may be {SKELETON_TOLERANCE} "
+            f"voxels off. To forgive the rest, give --tolerance {SKELETON_TOLERANCE} (tolerance= "
+            "in score_skeletons).",
+            EmgradWarning,
+            stacklevel=3,
+        )
+
+
+def check_counts(min_nodes: int, max_gap: int | None, tolerance: int | None) -> None:
+    """Refuse options of `score_skeletons` that are no fitting whole numbers."""
     _check_count("min_nodes", min_nodes, least=1)
     _check_count("max_gap", max_gap or 0, least=0)
+    _check_count("tolerance", tolerance or 0, least=0)
+    if (tolerance or 0) > LARGEST_TOLERANCE:
+        raise EmgradError(f"tolerance can be at most {LARGEST_TOLERANCE} voxels, not {tolerance}.")
 
 
 def _check_count(name: str, value: int, least: int) -> None:

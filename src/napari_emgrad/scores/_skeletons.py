@@ -15,6 +15,7 @@ from .._units import format_bytes
 from ..critical import truth_source
 from ..jobs import Job, Progress
 from ..kernels.runs import spanning_edges
+from ..volume import Source
 
 Tree = tuple[np.ndarray, np.ndarray]
 """The points and the edges of one skeleton."""
@@ -137,13 +138,9 @@ def skeletonize_labels(
     """
     job = Job(memory, workers, progress)
     source = truth_source(labels)
-    bytes_needed = prod(source.shape) * _BYTES_PER_VOXEL
-    if bytes_needed > job.free_bytes:
-        raise EmgradError(
-            f"{source.name}: skeletonising it takes {format_bytes(bytes_needed)}, over the memory "
-            "limit. Raise --memory, give traced skeletons, or pass --no-skeletons."
-        )
-    numbers, names = _number_objects(source.read_all(job))
+    remedy = "Raise --memory, give traced skeletons, or pass --no-skeletons"
+    image = read_whole(source, _BYTES_PER_VOXEL, job, "skeletonising it", remedy)
+    numbers, names = _number_objects(image)
     boxes = ndimage.find_objects(numbers)
     is_2d = source.shape[0] == 1
     trees: dict[str, Any] = dict.fromkeys(names)  # in this order, whichever thread ends first
@@ -158,6 +155,19 @@ def skeletonize_labels(
     return Skeletons.of(trees, "voxel")
 
 
+def read_whole(
+    source: Source, bytes_per_voxel: int, job: Job, work: str, remedy: str
+) -> np.ndarray:
+    """Read an image, unless the `work` on it would pass the memory limit."""
+    bytes_needed = prod(source.shape) * bytes_per_voxel
+    if bytes_needed > job.free_bytes:
+        raise EmgradError(
+            f"{source.name}: {work} takes {format_bytes(bytes_needed)}, over the memory limit. "
+            f"{remedy}."
+        )
+    return source.read_all(job)
+
+
 def _number_objects(image: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Return the image with its objects numbered from 1 without gaps, and the name of each."""
     labels = np.union1d(image, np.zeros(1, image.dtype))
@@ -169,15 +179,19 @@ def _number_objects(image: np.ndarray) -> tuple[np.ndarray, list[str]]:
     return numbers, [str(value) for value in labels[1:]]
 
 
+def thinned(mask: np.ndarray, is_2d: bool) -> np.ndarray:
+    """Return the centre lines of a mask that is not empty."""
+    lines = skeletonize(mask[0])[None] if is_2d else skeletonize(mask)
+    if not lines.any():  # Thinning can wipe out a small block with even sides.
+        lines[tuple(np.argwhere(mask)[mask.sum() // 2])] = True
+    return lines
+
+
 def _thin_to_tree(mask: np.ndarray, is_2d: bool) -> Tree:
-    thinned = skeletonize(mask[0])[None] if is_2d else skeletonize(mask)
-    if not thinned.any():  # Thinning can wipe out a small block with even sides.
-        middle = mask.sum() // 2
-        return np.argwhere(mask)[[middle]], np.empty((0, 2), np.int64)
-    points = np.argwhere(thinned)
+    points = np.argwhere(thinned(mask, is_2d))
     nodes = np.arange(len(points))
     # With a border of one voxel, no step leads outside.
-    node_at = np.full(np.add(thinned.shape, 2), -1, np.int32)
+    node_at = np.full(np.add(mask.shape, 2), -1, np.int32)
     node_at[tuple(points.T + 1)] = nodes
     firsts = np.tile(nodes, len(_FORWARD_STEPS))
     seconds = np.concatenate([node_at[tuple((points + step).T + 1)] for step in _FORWARD_STEPS])

@@ -10,12 +10,20 @@ from ..formats import staying_unchanged
 from ..jobs import Job
 from ._skeleton_scores import SkeletonScores, check_counts, score_skeletons
 from ._skeletons import Skeletons, skeletonize_labels
+from ._topology import score_topology
 from ._voxel_scores import score_voxels
 
 Scores = tuple[dict[str, float] | None, SkeletonScores | None]
 """The scores from voxels and those along skeletons. Either is None if it was not computed."""
 
-_SPELLINGS = {"voi": "VOI", "erl": "ERL", "rand": "Rand", "dice": "Dice", "percent": "%"}
+_SPELLINGS = {
+    "voi": "VOI",
+    "erl": "ERL",
+    "rand": "Rand",
+    "dice": "Dice",
+    "percent": "%",
+    "betti": "Betti",
+}
 
 
 def all_scores(
@@ -27,6 +35,8 @@ def all_scores(
     *,
     min_nodes: int = 1,
     max_gap: int | None = None,
+    tolerance: int | None = None,
+    topology: bool = False,
 ) -> Scores:
     """Score the voxels unless `truth` is None, and along skeletons unless `skeletons` is False.
 
@@ -35,7 +45,9 @@ def all_scores(
     """
     if truth is None and isinstance(skeletons, bool):
         raise EmgradError("There is nothing to score against. Give true labels, or SWC skeletons.")
-    check_counts(min_nodes, max_gap)
+    if truth is None and topology:
+        raise EmgradError("clDice and the Betti numbers need true labels, not only skeletons.")
+    check_counts(min_nodes, max_gap, tolerance)
     # This refuses images that do not match, and too little memory, before any long pass.
     pair = LabelPair.of(prediction if truth is None else truth, prediction, threshold)
     if truth is not None:
@@ -43,7 +55,10 @@ def all_scores(
     voxels = None
     along_skeletons = None
     with staying_unchanged(*pair.volumes):
-        # Skeletons come first, since whatever stops them is found at once.
+        # These come first, since whatever stops them is found at once.
+        of_topology = (
+            score_topology(truth, prediction, threshold=threshold, **limits) if topology else {}
+        )
         if skeletons is True:
             skeletons = skeletonize_labels(truth, **limits)
         if skeletons is not False:
@@ -55,10 +70,11 @@ def all_scores(
                 voxel_size=predicted_data.voxel_size or true_data.voxel_size,
                 min_nodes=min_nodes,
                 max_gap=max_gap,
+                tolerance=tolerance,
                 **limits,
             )
         if truth is not None:
-            voxels = score_voxels(truth, prediction, threshold=threshold, **limits)
+            voxels = score_voxels(truth, prediction, threshold=threshold, **limits) | of_topology
     return voxels, along_skeletons
 
 
@@ -92,7 +108,8 @@ def as_text(
 
 def score_title(name: str) -> str:
     """Turn a score's key into words, such as "voi_split" into "VOI split"."""
-    return " ".join(_SPELLINGS.get(word, word) for word in name.split("_"))
+    title = " ".join(_SPELLINGS.get(word, word) for word in name.split("_"))
+    return title.replace("cl Dice", "clDice")
 
 
 def format_score(value: float) -> str:

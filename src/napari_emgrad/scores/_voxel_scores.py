@@ -11,7 +11,14 @@ from ..critical import LabelPair, OverlapGraph, cells_of
 from ..formats import staying_unchanged
 from ..jobs import Job, Progress
 
-_OBJECT_SCORES = ("adapted_rand_error", "voi_split", "voi_merge", "voi")
+_OBJECT_SCORES = (
+    "adapted_rand_error",
+    "voi_split",
+    "voi_merge",
+    "voi",
+    "rand_precision",
+    "rand_recall",
+)
 
 
 def score_voxels(
@@ -45,10 +52,12 @@ def score_voxels(
     Returns
     -------
     dict
-        ``accuracy`` and ``dice`` compare the foregrounds, and are 1 at best. The other four are
+        ``accuracy`` and ``dice`` compare the foregrounds, and are 1 at best. The next four are
         scikit-image's scores of the objects, and are 0 at best: ``adapted_rand_error``, and the
         variation of information in bits as ``voi_split``, ``voi_merge`` and their sum ``voi``.
-        These leave out the true background, and are NaN if there is nothing else.
+        Of the pairs of voxels that the prediction joins, ``rand_precision`` is the share that the
+        truth joins too, so merges lower it. ``rand_recall`` is the reverse, and splits lower it.
+        The last six leave out the true background, and are NaN if there is nothing else.
 
     Examples
     --------
@@ -81,10 +90,17 @@ def _object_scores(graph: OverlapGraph, pair: LabelPair) -> dict[str, float]:
     no_image = np.zeros(1, int)  # With a table, scikit-image does not look at the images.
     with np.errstate(invalid="ignore"):
         rand_error, _, _ = adapted_rand_error(no_image, no_image, table=table)
+        in_both = _pairs_within(table.data)
+        precision = in_both / _pairs_within(table.sum(axis=0))
+        recall = in_both / _pairs_within(table.sum(axis=1))
     split, merge = variation_of_information(no_image, no_image, table=table / table.sum())
-    values = (rand_error, split, merge, split + merge)
+    values = (rand_error, split, merge, split + merge, precision, recall)
     # Adding 0.0 turns -0.0 into 0.0.
     return {name: float(value) + 0.0 for name, value in zip(_OBJECT_SCORES, values, strict=True)}
+
+
+def _pairs_within(sizes: np.ndarray) -> np.floating:
+    return (sizes * (sizes - 1)).sum() / 2
 
 
 def _contingency_table(graph: OverlapGraph, pair: LabelPair) -> sparse.csr_array:

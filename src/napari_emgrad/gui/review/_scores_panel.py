@@ -4,11 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from magicgui.widgets import ComboBox, Container, FileEdit, LineEdit, PushButton
+from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, LineEdit, PushButton, SpinBox
 from napari.layers import Vectors
 from napari.utils.colormaps.standardize_color import transform_color
 
-from ..._defaults import SKELETON_HELP, SWC_UNITS
+from ..._defaults import (
+    LARGEST_TOLERANCE,
+    SKELETON_HELP,
+    SKELETON_TOLERANCE,
+    SWC_UNITS,
+    TOPOLOGY_HELP,
+)
 from ...jobs import Progress
 from ...scores import (
     EDGE_CLASSES,
@@ -68,7 +74,9 @@ class ScoresPanel(Container):
 
         self._make_controls()
         self._swc_controls = [form(self.path), row(self.axes, self.units, self.offset)]
-        above_table = [form(self.skeletons), *self._swc_controls, row(self.button, self.which)]
+        options = row(form(self.tolerance), self.topology)
+        buttons = row(self.button, self.which)
+        above_table = [form(self.skeletons), *self._swc_controls, options, buttons]
         super().__init__(widgets=[*above_table, legend(_EDGE_COLOURS)], labels=False)
         self.native.layout().insertWidget(len(above_table), self.table, 1)
 
@@ -87,6 +95,13 @@ class ScoresPanel(Container):
         self.axes = ComboBox(choices=(_AXES_AS_NAMED, "xyz", "zyx"), tooltip=SKELETON_HELP["axes"])
         self.units = ComboBox(choices=SWC_UNITS, tooltip=SKELETON_HELP["units"])
         self.offset = LineEdit(value="0, 0, 0", tooltip=f"z, y, x: {SKELETON_HELP['offset']}")
+        self.tolerance = SpinBox(
+            label="Tolerance",
+            value=SKELETON_TOLERANCE,
+            max=LARGEST_TOLERANCE,
+            tooltip=SKELETON_HELP["tolerance"],
+        )
+        self.topology = CheckBox(text="clDice, Betti", tooltip=TOPOLOGY_HELP)
         self.button = PushButton(text="Score", tooltip="Score the prediction against the truth.")
         self.which = ComboBox(choices=self._skeleton_choices, tooltip="Whose scores are shown.")
         self.table = RowsView({"Score": 24, "Value": 10}, self._row_at)
@@ -95,6 +110,10 @@ class ScoresPanel(Container):
         """Start scoring the chosen prediction."""
         images = self._chosen_images()
         skeletons = self._chosen_skeletons()
+        options: dict[str, Any] = {
+            "tolerance": self.tolerance.value,
+            "topology": self.topology.value,
+        }
 
         def work(progress: Progress) -> Scores:
             return all_scores(
@@ -103,6 +122,7 @@ class ScoresPanel(Container):
                 skeletons.load(),
                 images.threshold,
                 {"progress": progress},
+                **options,
             )
 
         def show(scores: Scores) -> None:
@@ -111,7 +131,7 @@ class ScoresPanel(Container):
             self._show_figures()
             if self._skeleton_scores is not None and images.prediction_layer in self._viewer.layers:
                 self._show_skeletons(self._skeleton_scores, images.prediction_layer)
-            self._jobs.show_command(_score_command(images, skeletons))
+            self._jobs.show_command(_score_command(images, skeletons, options))
 
         self._jobs.start(work, show)
 
@@ -175,10 +195,10 @@ class ScoresPanel(Container):
         self._layers.add("skeletons", layer)
 
 
-def _score_command(images: ChosenImages, skeletons: _SkeletonChoice) -> str:
+def _score_command(images: ChosenImages, skeletons: _SkeletonChoice, chosen: dict[str, Any]) -> str:
     truth = images.truth()
     prediction = as_volume_data(images.prediction())
-    options: dict[str, Any] = {"threshold": images.threshold, "voxel_size": prediction.voxel_size}
+    options = {"threshold": images.threshold, "voxel_size": prediction.voxel_size, **chosen}
     if skeletons.source == _FROM_SWC:
         options |= skeletons.swc_options
         if truth is not None:
