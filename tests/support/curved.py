@@ -8,7 +8,7 @@ from napari_emgrad.geometry import apply_matrix, fit_matrix
 
 SHAPE = (340, 440)
 PINS = np.array([(10.0, -95.0), (-15.0, 100.0)])
-FIBRES = np.array([(45.0, -110.0), (-60.0, -55.0), (15.0, 0.0), (65.0, 50.0), (-55.0, 105.0)])
+FIBRES = np.array([(35.0, -110.0), (-60.0, -55.0), (15.0, 0.0), (65.0, 50.0), (-55.0, 105.0)])
 BOW, BEND = 18, 3  # pixels: how far the specimen curves, and how much a section is distorted
 
 
@@ -44,7 +44,8 @@ def _picture(in_block, in_tissue, texture):
         distances = np.min([np.hypot(*(places - point).T).T for point in points], axis=0)
         return np.clip(distances - radius + 0.5, 0, 1)[..., None]
 
-    solid = np.clip(100 * (1 - np.hypot(in_tissue[..., 0] / 115, in_tissue[..., 1] / 165)), 0, 1)
+    y, x = in_tissue[..., 0] / 115, in_tissue[..., 1] / 165
+    solid = np.clip(100 * (1 - np.hypot(y * np.exp(-0.3 * x), x)), 0, 1)  # an egg
     indices = np.moveaxis(in_tissue + np.divide(SHAPE, 2), -1, 0)
     stain = solid * (0.45 + 0.06 * ndimage.map_coordinates(texture, indices, order=1))
     light = 225 * (1 - stain[..., None] * outside(in_block, PINS, 6))

@@ -209,7 +209,7 @@ class HoleFinder:
             place = apply_matrix(prediction, reference.template.marks[index])
             reason = self._why_rejected(place, last.radius, self._reach(reference.template), hole)
             if name in section.refused:
-                reason = "taken off"
+                reason = "it was taken off"
             if hole and confidence >= _SUSPECT:  # A stale guess would mislead the next section too.
                 place = hole.centre
             missed = last.missed + abs(z - reference.z)

@@ -27,7 +27,7 @@ def question_seeds(alignment: Alignment) -> None:
             hole = None
         if (
             hole
-            and hole.radius >= ODD_SIZE * usual > 0
+            and hole.radius >= ODD_SIZE * usual
             and hole.distance_to(np.array(mark.place)) < usual
         ):
             section = alignment.sections[alignment.seed]
