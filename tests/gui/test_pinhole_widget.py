@@ -262,7 +262,11 @@ def test_slides_are_split_in_the_order_of_the_dialog(viewer, dock, settle, tmp_p
 
 @pytest.mark.slow
 def test_the_elastic_model_bends_what_is_shown(widget, settle, tmp_path):
+    widget.track()
+    settle(widget)
     widget.model.value = "elastic"
+    widget.jobs.cancel_button.native.click()
+    assert not widget.export_button.enabled
     widget.track()
     settle(widget)
     assert any(row["distortion"] for row in rows_of(tmp_path / "scans-aligned/tiles.csv"))

@@ -120,7 +120,21 @@ def test_slides_are_split_in_the_order_that_was_confirmed(crowded, capsys):
     assert eg.open_volume(out).shape[0] == 5
     assert [path.read_bytes() for path in sorted(scans.iterdir())] == before
     propose_order(scans, out)
-    assert "\n9," in (out / "order-kept-1.csv").read_text()
+    confirmed = out / "order-kept-1.csv"
+    assert "\n9," in confirmed.read_text()
+
+    sections = {path: path.read_bytes() for path in (out / "sections").iterdir()}
+    for order, message in ((table, "would get another number"), (None, "with --order")):
+        with pytest.raises(eg.EmgradError, match=message):
+            eg.align_sections(scans, out, order=order)
+    assert {path: path.read_bytes() for path in (out / "sections").iterdir()} == sections
+
+    save(scans, "s3.jpg", imagecodecs.imread(scans / "s2.jpg"))
+    save(scans, "s2.jpg", np.roll(imagecodecs.imread(scans / "s2.jpg"), 100, axis=1))
+    with pytest.warns(eg.EmgradWarning) as caught:
+        eg.align_sections(scans, out, order=confirmed)
+    notes = " ".join(str(warning.message) for warning in caught)
+    assert all(words in notes for words in ("left out: s3.jpg", "cut again", "not hold all"))
 
 
 @pytest.mark.parametrize(
@@ -129,6 +143,9 @@ def test_slides_are_split_in_the_order_that_was_confirmed(crowded, capsys):
         ("1,s0.jpg,0,0,99,99", "given twice"),
         ("2,other.jpg,0,0,99,99", "not one of the slides"),
         ("2,s0.jpg,400,0,99,99", "within the slide"),
+        ("#DIV/0!,s0.jpg,0,0,99,99", "line 3: order"),
+        ("2,s0.jpg,0,1.275,99,99", "whole pixels"),
+        ("2,s1.jpg,3,0,99,99", "nearly the box of number 1"),
         (",s0.jpg,0,0,99,99", "at least two"),
     ],
 )

@@ -30,6 +30,7 @@ LARGEST_TABLE_BYTES = 20_000_000
 
 _ESCAPED_STARTS = tuple("'" + start for start in FORMULA_STARTS)
 _SEPARATORS = ",;\t|"
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])")
 _MOST_LINES_BEFORE_HEADER = 100
 
 # In 1,234 and 1.234, the mark may be decimal or may separate thousands.
@@ -204,6 +205,11 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> _Head
     )
 
 
+def is_comment(first_cell: str) -> bool:
+    """A spreadsheet's error value starts like a comment, but stands for a value that was lost."""
+    return first_cell.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(first_cell.strip())
+
+
 def _rows_as_text(path: Path, lines: list[str], header: _Header) -> Iterator[tuple[int, Row]]:
     """Yield the rows below the header, without blank ones, comments and repeated headers."""
     names = header.names
@@ -211,7 +217,7 @@ def _rows_as_text(path: Path, lines: list[str], header: _Header) -> Iterator[tup
     for cells in reader:
         line = header.line + reader.line_num
         is_blank = not "".join(cells).strip()
-        if is_blank or cells[0].startswith("#") or list(map(column_name, cells)) == names:
+        if is_blank or is_comment(cells[0]) or list(map(column_name, cells)) == names:
             continue
         if "".join(cells[len(names) :]).strip():
             raise EmgradError(

@@ -21,6 +21,7 @@ from ..formats import (
     Numbers,
     column_name,
     escape_cell,
+    is_comment,
     spellings,
     split_header,
     unescape_cell,
@@ -224,13 +225,13 @@ class TilesCsv(TileList):
         faults = {}
         for line, row in rows:
             looks_like_a_tile = len(row) == width and row[section_column].isdigit()
-            if not looks_like_a_tile or row[0].startswith("#"):
+            if not looks_like_a_tile or is_comment(row[0]):
                 value_count = len(row)
                 has_surplus = bool("".join(row[width:]).strip())
                 row = (row + [""] * width)[:width]
                 is_blank = not "".join(row).strip()
                 is_header = column_name(row[section_column]) == "section"
-                if is_blank or is_header or row[0].startswith("#"):
+                if is_blank or is_header or is_comment(row[0]):
                     continue
                 if has_surplus:
                     faults[len(lines)] = (

@@ -19,9 +19,11 @@ from ..jobs import Job, Progress
 from ..layouts import FILE_NAME
 from ._alignment import Alignment
 from ._marks_csv import MARKS_NAME, ScanNames, Seed, known_spelling, read_seeds
+from ._order import read_order
 from ._outputs import write_outputs
 from ._records import SEVERAL_SECTIONS, SPLIT_ADVICE
-from ._store import check_folder, open_alignment
+from ._split import SECTIONS_NAME, refuse_another_order, seeds_in_sections, split_slides
+from ._store import STATE_NAME, check_folder, open_alignment
 from ._tracker import track
 
 _MOST_LISTED = 20
@@ -150,12 +152,12 @@ def align_sections(
     paths, numbering_notes = list_scans(sections)
     folder = absolute(path)[0]
     given = _as_seeds(seeds)
-    if order is not None:
-        from ._order import read_order
-        from ._split import SECTIONS_NAME, seeds_in_sections, split_slides
-
-        check_folder(folder, paths)
-        cuts = read_order(absolute(order)[0], paths)
+    check_folder(folder, paths)
+    cuts = None if order is None else read_order(absolute(order)[0], paths)
+    is_resumed = (folder / STATE_NAME).exists() and not overwrite
+    if is_resumed and paths[0].parent != folder / SECTIONS_NAME:
+        refuse_another_order(cuts, folder / SECTIONS_NAME)
+    if cuts is not None:
         paths = split_slides(cuts, folder / SECTIONS_NAME, progress)
         given = seeds_in_sections(given, cuts, paths)
     alignment = open_alignment(paths, folder, overwrite)

@@ -9,7 +9,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
-from .._errors import EmgradError, writing
+from .._errors import EmgradError, warn, writing
+from .._units import count_and_list
 from ..formats import (
     PathLike,
     absolute,
@@ -32,6 +33,7 @@ PICTURES_NAME = "order"
 _COLUMNS = ("order", "file", "top", "left", "height", "width")
 _SMALLEST_SECTION = 0.3  # of the largest on its slide. Less is a piece of the nearest section.
 _MARGIN = 0.06  # of a section's size
+_MOST_IN_COMMON = 0.7
 _INK = "#0072b2"
 
 
@@ -148,6 +150,7 @@ def read_order(path: Path, slides: Sequence[Path]) -> list[Cut]:
     numbers = [name for name in _COLUMNS if name != "file"]
     names = ScanNames(slides)
     cuts: dict[float, Cut] = {}
+    numbers_on: dict[Path, list[float]] = {slide: [] for slide in slides}
     for line, row in read_table(path, _COLUMNS, numbers, skip=lambda row: not row.get("order")):
         where = f"{path}, line {line}"
         index = names.find(row["file"])
@@ -156,6 +159,10 @@ def read_order(path: Path, slides: Sequence[Path]) -> list[Cut]:
             raise EmgradError(f"{where}: {name!r} is not one of the slides. Correct the name.")
         if row["order"] in cuts:
             raise EmgradError(f"{where}: the number {row['order']:g} is given twice. Change one.")
+        if any(row[name] % 1 for name in _COLUMNS[2:]):
+            raise EmgradError(
+                f"{where}: give the box in whole pixels, with no separator of thousands."
+            )
         cut = Cut(slides[index], *(round(row[name]) for name in _COLUMNS[2:]))
         height, width = open_scan(cut.slide).shape[1:3]
         fits = cut.top + cut.height <= height and cut.left + cut.width <= width
@@ -164,7 +171,22 @@ def read_order(path: Path, slides: Sequence[Path]) -> list[Cut]:
                 f"{where}: the box must be at least 16 pixels a side, and within the slide of "
                 f"{height} x {width}. Correct it."
             )
+        for number in numbers_on[cut.slide]:
+            if _share_in_common(cut, cuts[number]) > _MOST_IN_COMMON:
+                raise EmgradError(f"{where}: has nearly the box of number {number:g}. Correct one.")
+        numbers_on[cut.slide].append(row["order"])
         cuts[row["order"]] = cut
     if len(cuts) < 2:
         raise EmgradError(f"{path}: numbers {len(cuts)} section(s). Number at least two.")
+    if unused := [slide.name for slide in slides if not numbers_on[slide]]:
+        description = "slide(s) have no numbered section, and are left out"
+        warn(f"{path}: {count_and_list(unused, description)}.")
     return [cuts[number] for number in sorted(cuts)]
+
+
+def _share_in_common(first: Cut, second: Cut) -> float:
+    """Return the share of the larger of two boxes that the other covers."""
+    corners = np.array([(cut.top, cut.left) for cut in (first, second)])
+    sizes = np.array([(cut.height, cut.width) for cut in (first, second)])
+    shared = ((corners + sizes).min(axis=0) - corners.max(axis=0)).clip(0)
+    return float(shared.prod() / sizes.prod(axis=1).max())

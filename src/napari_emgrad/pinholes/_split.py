@@ -12,7 +12,7 @@ import numpy as np
 import tifffile
 from scipy import ndimage
 
-from .._errors import EmgradError, writing
+from .._errors import EmgradError, warn, writing
 from ..formats import read_scan, write_atomically
 from ..jobs import Job, Progress
 from ..layouts import stamp_of
@@ -23,11 +23,30 @@ from ._store import check_folder
 
 SECTIONS_NAME = "sections"
 _RECEIPT_NAME = "cuts.json"
+_LEAST_SHARE_INSIDE = 0.98
 
 
 def section_paths(cuts: Sequence[Cut], folder: Path) -> list[Path]:
     """Return the files that `split_slides` writes."""
     return [folder / f"{number:04}_{cut.slide.stem}.tif" for number, cut in enumerate(cuts, 1)]
+
+
+def refuse_another_order(cuts: Sequence[Cut] | None, folder: Path) -> None:
+    """Raise unless the sections in a folder would keep their numbers, to which clicks belong."""
+    written = _read_receipt(folder)
+    if written and cuts is None:
+        raise EmgradError(
+            f"{folder.parent}: was aligned from split slides. Give its table again, with --order."
+        )
+    paths = section_paths(cuts or (), folder)
+    wanted = {path.name: _place(cut) for path, cut in zip(paths, cuts or (), strict=True)}
+    for name, origin in written.items():
+        if name not in wanted or origin[: len(wanted[name])] != wanted[name]:
+            raise EmgradError(
+                f"{folder / name}: would get another number or box, but the saved work belongs to "
+                "it. Put the order back, and exclude any bad section in napari. To start again, "
+                "choose another output, or pass --overwrite."
+            )
 
 
 def split_slides(cuts: Sequence[Cut], folder: Path, progress: Progress | None = None) -> list[Path]:
@@ -51,9 +70,12 @@ def split_slides(cuts: Sequence[Cut], folder: Path, progress: Progress | None = 
 
     missing = [(cut, path) for cut, path in zip(cuts, paths, strict=True) if not path.exists()]
     done = 0
-    for slide, of_slide in groupby(missing, key=lambda pair: pair[0].slide):
+    for slide, entries in groupby(missing, key=lambda pair: pair[0].slide):
         pixels = read_scan(slide)
         view, _, _ = overview_of(slide)
+        of_slide = list(entries)
+        if any(path.name in written for _, path in of_slide):
+            warn(f"{slide}: was cut again. If it is a new scan, check its boxes with --split.")
         for cut, path in of_slide:
             job.report("Splitting", done, len(missing))
             write_atomically(path, _encode(_cut_out(pixels, view, cut)))
@@ -61,15 +83,20 @@ def split_slides(cuts: Sequence[Cut], folder: Path, progress: Progress | None = 
     return paths
 
 
+def _place(cut: Cut) -> list[object]:
+    return [cut.slide.name, cut.top, cut.left, cut.height, cut.width]
+
+
 def _origin(cut: Cut) -> list[object]:
     stamp = stamp_of(cut.slide.parent, cut.slide.name)
     version = [stamp.size, stamp.modified] if stamp else []
-    return [cut.slide.name, cut.top, cut.left, cut.height, cut.width, *version]
+    return [*_place(cut), *version]
 
 
-def _read_receipt(folder: Path) -> dict[str, object]:
+def _read_receipt(folder: Path) -> dict[str, list[object]]:
     with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((folder / _RECEIPT_NAME).read_bytes()))
+        stored = dict(json.loads((folder / _RECEIPT_NAME).read_bytes()))
+        return {name: list(origin) for name, origin in stored.items()}
     return {}
 
 
@@ -80,6 +107,10 @@ def _cut_out(pixels: np.ndarray, view: Overview, cut: Cut) -> np.ndarray:
     middles = ndimage.center_of_mass(view.labels > 0, view.labels, labels)
     is_own = np.array([False, *(cut.holds(*view.cell_size * np.array(at)) for at in middles)])
     own = is_own[view.labels]
+    cells = (np.argwhere(own) + 0.5) * view.cell_size - (cut.top, cut.left)
+    is_inside = ((cells >= 0) & (cells < (cut.height, cut.width))).all(axis=1)
+    if not own.any() or is_inside.mean() < _LEAST_SHARE_INSIDE:
+        warn(f"{cut.slide}: the box at {cut.top}, {cut.left} does not hold all of a section.")
     foreign = ndimage.maximum_filter((view.labels > 0) & ~own, 5) & ~own
     if own.any():
         rows = (cut.top + np.arange(cut.height)) // view.cell_size

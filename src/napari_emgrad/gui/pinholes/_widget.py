@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -112,7 +113,7 @@ class PinholeWidget(PinholeControls):
     def _propose_order(self) -> None:
         """Find the sections on the chosen slides, and ask for their order."""
         slides = _scan_files(self.layer.value)
-        folder = slides[0].parent.with_name(f"{slides[0].parent.name}-split")
+        folder = _folder_for_split(slides[0].parent)
 
         def ask(cuts: list[Cut]) -> None:
             dialog = OrderDialog(cuts, folder / PICTURES_NAME, self.native)
@@ -123,6 +124,7 @@ class PinholeWidget(PinholeControls):
 
     def _split(self, cuts: list[Cut], folder: Path) -> None:
         def work(progress: Progress) -> LayerData:
+            (folder / ORDER_NAME).unlink(missing_ok=True)  # It is only the proposal.
             write_order(cuts, folder / ORDER_NAME)
             return layer_data(scans_data(split_slides(cuts, folder / SECTIONS_NAME, progress)))
 
@@ -254,6 +256,8 @@ class PinholeWidget(PinholeControls):
         """Follow a cancel. For the elastic model, another round would be long work again."""
         if self.editor is not None and self.editor.alignment.model == "elastic":
             self._show_alignment()
+            self.export_button.enabled = False
+            self.jobs.show_message("Cancelled. What is shown is out of date: press Track to go on.")
         else:
             self._start_round()
 
@@ -340,6 +344,13 @@ class PinholeWidget(PinholeControls):
         if self.editor is not None and self.editor.edits:
             self._start_round()
         return f"{len(self.flagged)} sections in it still need a look." if self.flagged else ""
+
+
+def _folder_for_split(slides: Path) -> Path:
+    """Choose one that holds no earlier series, whose clicks belong to its order."""
+    names = chain(["split"], (f"split-{number}" for number in count(2)))
+    folders = (slides.with_name(f"{slides.name}-{name}") for name in names)
+    return next(folder for folder in folders if not (folder / SECTIONS_NAME).exists())
 
 
 def _scan_files(layer: Any) -> list[Path]:
