@@ -221,11 +221,12 @@ def _guessed_seconds(data: VolumeData, asked: Choices) -> dict[str, float]:
     depth = data.source.shape[0]
     gigavoxels = prod(data.source.shape) / 1e9
     tile_count = len(tiles_of(data))
+    has_seams = tile_count > depth and asked.register != SKIP
     seconds = {
-        "registering": (tile_count > depth and asked.register != SKIP) * 0.05 * tile_count,
-        "aligning": (depth > 1 and asked.align != SKIP) * (0.2 * depth + 4 * gigavoxels),
-        "deflickering": (asked.deflicker != SKIP) * (0.05 * depth + 2 * gigavoxels),
-        "writing": 0.05 * depth + 4 * gigavoxels,
+        "registering": has_seams * (0.045 * tile_count + 3.5 * gigavoxels),
+        "aligning": (depth > 1 and asked.align != SKIP) * (0.2 * depth + 6 * gigavoxels),
+        "deflickering": (asked.deflicker != SKIP) * (0.03 * depth + 1.5 * gigavoxels),
+        "writing": 0.03 * depth + 5.5 * gigavoxels,
         "reporting": 0.02 * depth,
     }
     return {step: guess for step, guess in seconds.items() if guess}
