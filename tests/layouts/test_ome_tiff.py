@@ -173,6 +173,7 @@ def test_new_tiles_are_taken_up(tmp_path):
     ],
     ids=["absent", "same", "jitter", "drift", "recentred", "on a slide"],
 )
+@pytest.mark.filterwarnings("ignore:.*puts it elsewhere")
 def test_the_slices_of_a_stack_stay_a_stack(tmp_path, place, depth):
     stack = noise((depth, 20, 20))
     for z, picture in enumerate(stack):
@@ -183,6 +184,7 @@ def test_the_slices_of_a_stack_stay_a_stack(tmp_path, place, depth):
     assert_opens_as(tmp_path, stack)
 
 
+@pytest.mark.filterwarnings("ignore:.*puts it elsewhere")
 def test_a_pattern_opens_tiles_as_slices(tmp_path):
     save_mosaic(tmp_path)
     assert eg.open_volume(tmp_path / "*.tif").shape == (6, HEIGHT, WIDTH)
